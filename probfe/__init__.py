@@ -1,0 +1,62 @@
+"""Probabilistic finite element analysis: how likely a part is to fail, and what drives it.
+
+The public interface is `__all__` here, in `probfe.fe` and in `probfe.methods`.
+"""
+
+from probfe.analyses import Analysis
+from probfe.errors import (
+    ConvergenceError,
+    DomainError,
+    InputError,
+    ModelError,
+    ProbfeError,
+    ProbfeWarning,
+)
+from probfe.hookspecs import hookimpl
+from probfe.model import Input, Model, Output, vectorized
+from probfe.registry import load_model, register, unregister
+from probfe.results import DistributionResult, ReliabilityResult, Result
+from probfe.study import Study
+from probfe.variables.distributions import (
+    Exponential,
+    Gamma,
+    Gumbel,
+    Lognormal,
+    Normal,
+    Uniform,
+    Weibull,
+)
+from probfe.variables.truncated import TruncatedLognormal, TruncatedNormal
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Analysis",
+    "ConvergenceError",
+    "DistributionResult",
+    "DomainError",
+    "Exponential",
+    "Gamma",
+    "Gumbel",
+    "Input",
+    "InputError",
+    "Lognormal",
+    "Model",
+    "ModelError",
+    "Normal",
+    "Output",
+    "ProbfeError",
+    "ProbfeWarning",
+    "ReliabilityResult",
+    "Result",
+    "Study",
+    "TruncatedLognormal",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+    "hookimpl",
+    "load_model",
+    "register",
+    "unregister",
+    "vectorized",
+]

@@ -1,0 +1,106 @@
+"""Checks of users' names, numbers and options, with messages that name the mend."""
+
+import difflib
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from numpy.typing import NDArray
+
+from probfe.errors import InputError
+
+Array = NDArray[Any]
+T = TypeVar("T")
+
+_MOST_LISTED = 25
+
+
+def nearest(name: object, known: Iterable[str], cutoff: float = 0.5) -> str | None:
+    """The known name most like `name`, whatever the letter case."""
+    names = list(known)
+    folded = [each.casefold() for each in names]
+    matches = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=cutoff)
+    return names[folded.index(matches[0])] if matches else None
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence or two that offer the nearest valid name and list the others."""
+    names = list(dict.fromkeys(known))
+    if not names:
+        return "There are none to choose from."
+    listed = ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
+    best = nearest(name, names)
+    return (f"Did you mean '{best}'? " if best else "") + f"Choose from: {listed}."
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`."""
+    return InputError(f"Unknown {what} {name!r}. {suggest(name, known)}")
+
+
+def refuse_unknown(what: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Raise for the first of `given` that is not among `known`."""
+    names = list(known)
+    for name in given:
+        if name not in names:
+            raise unknown(what, name, names)
+
+
+def number(key: str, value: Any, *, infinite: bool = False) -> float:
+    """`value` as a float, if it is a real number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{key} must be a number, not {value!r}.")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if math.isnan(result) or (math.isinf(result) and not infinite):
+        raise InputError(f"{key} must be a finite number, not {result}.")
+    return result
+
+
+def positive(key: str, value: Any) -> float:
+    """`value` as a float, if it is above zero."""
+    if number(key, value) <= 0:
+        raise InputError(f"{key} must be above zero, not {value}.")
+    return float(value)
+
+
+def whole(key: str, value: Any, least: int = 1) -> int:
+    """`value` as an int. 1e6 serves, since that is how people write a million."""
+    if not number(key, value).is_integer() or value < least:
+        raise InputError(f"{key} must be a whole number of at least {least}, not {value}.")
+    return int(value)
+
+
+def keywords(factory: Callable[..., Any]) -> dict[str, inspect.Parameter] | None:
+    """The keywords that `factory` takes, or None if it takes any."""
+    parameters = inspect.signature(factory).parameters.values()
+    if any(each.kind is each.VAR_KEYWORD for each in parameters):
+        return None
+    return {each.name: each for each in parameters if each.kind is not each.VAR_POSITIONAL}
+
+
+def create(factory: Callable[..., T], options: Mapping[str, Any], owner: str) -> T:
+    """Call `factory(**options)`, refusing misspelt and missing options by name."""
+    known = keywords(factory)
+    if known is not None:
+        refuse_unknown(f"option of {owner}:", options, known)
+    for name, each in inspect.signature(factory).parameters.items():
+        named = each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+        if named and each.default is each.empty and name not in options:
+            raise InputError(f"The option '{name}' of {owner} is missing. Add it.")
+    return factory(**options)
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Put `place` (a file, a key, a line) in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{place}: {error.args[0]}", *error.args[1:])
+        raise

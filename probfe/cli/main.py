@@ -1,0 +1,69 @@
+"""The `probfe` command. Exit status: 0 done, 1 the analysis failed, 2 bad input."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import probfe
+from probfe.checks import nearest
+from probfe.cli import commands
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        known = ["run", "new", "check", "list", "--example", "--out", "--json"]
+        if message.startswith(("unrecognized arguments", "argument COMMAND")):
+            typed = message.split(": ")[-1].split()[0].strip("'")
+            like = nearest(typed, known)
+            message += f". Did you mean '{like}'?" if like and like != typed else ""
+        super().error(message)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="probfe", description="Probabilistic finite element analysis.")
+    parser.add_argument("--version", action="version", version=f"probfe {probfe.__version__}")
+    choices = parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def command(name: str, function: Any, summary: str, reads: bool) -> argparse.ArgumentParser:
+        each = choices.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        each.set_defaults(command=function)
+        if reads:
+            each.add_argument("study", nargs="?", type=Path, metavar="STUDY.toml")
+            each.add_argument("--example", metavar="NAME", help="a shipped study, in its place")
+        return each
+
+    run = command("run", commands.run, "run a study", reads=True)
+    run.add_argument("--out", type=Path, metavar="DIR", help="default: STUDY-results")
+    run.add_argument("--json", action="store_true", help="print the results as JSON, and no more")
+    new = command("new", commands.new, "copy a shipped study to start from", reads=False)
+    new.add_argument("name", metavar="NAME")
+    new.add_argument("dir", nargs="?", type=Path, metavar="DIR", help="default: NAME")
+    command("check", commands.check, "validate a study, run it once, estimate its cost", reads=True)
+    command("list", commands.show_plugins, "list models, backends, methods, examples", reads=False)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = vars(_parser().parse_args(arguments))
+    for stream in (sys.stdout, sys.stderr):  # a name that the console cannot show is no error
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", probfe.ProbfeWarning)
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            options.pop("command")(**options)
+    except (probfe.ProbfeError, OSError) as error:
+        _say(f"error: {error}")
+        return 2 if isinstance(error, probfe.InputError) else 1
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return 130
+    return 0
+
+
+def _say(message: str) -> None:
+    print(f"probfe: {message}", file=sys.stderr)

@@ -1,0 +1,128 @@
+"""Reading a study file, and refusing all that can be refused before the first run."""
+
+import contextlib
+import importlib.util
+import sys
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from probfe import registry
+from probfe.analyses import Analysis
+from probfe.checks import create, refuse_unknown, unknown, within
+from probfe.cli.variables import read_variables
+from probfe.errors import InputError
+from probfe.files import read_text
+from probfe.study import Study
+
+_STUDY_KEYS = ("limit_state", "correlation", "correlation_space")
+_KEYS = (*_STUDY_KEYS, "model", "variables", "analysis")
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    study: Study | None
+    analyses: list[Analysis]
+    #: About how many model runs each analysis takes, where that is known.
+    costs: list[int | None]
+    titles: list[str]
+
+
+def read_study(path: Path, **settings: Any) -> StudyFile:
+    """`settings` go to the `Study`. Paths in the file are taken from the file's own folder."""
+    text = read_text(path)
+    folder = path.resolve().parent
+    with within(str(path)), contextlib.chdir(folder):
+        try:
+            document = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"this is not valid TOML: {error}.") from None
+        _refuse_misplaced(document)
+        refuse_unknown("key", document, _KEYS)
+        tables = document.get("analysis")
+        if (
+            not tables
+            or not isinstance(tables, list)
+            or not all(isinstance(t, dict) for t in tables)
+        ):
+            raise InputError(
+                "it needs an [[analysis]] table, in double brackets, such as "
+                '[[analysis]] kind = "reliability", method = "amv+" on three lines.'
+            )
+
+        study = None
+        if document.keys() - {"analysis"}:
+            variables = read_variables(document.get("variables", {}), Path())
+            with within("model"):
+                model = _model(document["model"]) if "model" in document else None
+            given = {key: document[key] for key in _STUDY_KEYS if key in document}
+            study = Study(model, variables, **given, **settings)
+
+        analyses, costs = [], []
+        for number, table in enumerate(tables, 1):
+            with within(f"analysis {number}"):
+                analyses.append(_analysis(table))
+                costs.append(analyses[-1].check(study))
+    titles = [" by ".join(str(t[key]) for key in ("kind", "method") if key in t) for t in tables]
+    return StudyFile(study, analyses, costs, titles)
+
+
+def _refuse_misplaced(document: Mapping[str, Any]) -> None:
+    """In TOML, a key that is written below a table's heading belongs to that table."""
+    analyses = document.get("analysis")
+    for table in (document.get("model"), document.get("variables"), *(analyses or ())):
+        for key in (*_STUDY_KEYS, "variables"):
+            if isinstance(table, dict) and isinstance(table.get(key), str | list):
+                raise InputError(
+                    f"{key} must stand at the top of the file, above the first [table]."
+                )
+
+
+def _analysis(table: Mapping[str, Any]) -> Analysis:
+    keys = dict(table)
+    if "kind" not in keys:
+        kinds = ", ".join(offer.name for offer in registry.offers("kind of analysis"))
+        raise InputError(f"kind is missing. Give one of: {kinds}.")
+    kind = keys.pop("kind")
+    return create(registry.find("kind of analysis", kind), keys, f"a {kind} analysis")
+
+
+def _model(table: Any) -> Any:
+    if not isinstance(table, dict):
+        raise InputError(
+            'it must be a table: [model], and under it name = "..." or function = "...".'
+        )
+    refuse_unknown("key", table, ("name", "function", "options"))
+    options = table.get("options", {})
+    if ("name" in table) == ("function" in table):
+        raise InputError('give either name = "hip-stem" or function = "beam.py:stress".')
+    if not isinstance(options, dict):
+        raise InputError('options must be a table, such as { backend = "skfem" }.')
+    if "name" in table:
+        return registry.load_model(table["name"], **options)
+    if options:
+        raise InputError("a function takes no options. Give its constants under [variables].")
+    return _function(str(table["function"]))
+
+
+def _function(reference: str) -> Any:
+    file, _, name = reference.rpartition(":")
+    path = Path(file).resolve()
+    if path.suffix != ".py" or not name:
+        raise InputError(f'function must read like "beam.py:stress", not {reference!r}.')
+    if not path.is_file():
+        raise unknown("file", file, sorted(each.name for each in path.parent.glob("*.py")))
+    spec = importlib.util.spec_from_file_location(f"_probfe_user_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.parent))  # so that it can import the files beside it
+    try:
+        spec.loader.exec_module(module)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{file} cannot be imported: {type(error).__name__}: {error}") from error
+    if not hasattr(module, name):
+        functions = [key for key, each in vars(module).items() if callable(each)]
+        raise unknown(f"function in {file}:", name, functions)
+    return getattr(module, name)

@@ -1,0 +1,1 @@
+"""The only caller of models: batches, the cache, failed runs and progress."""

@@ -1,0 +1,22 @@
+"""A finite element problem and its solution, in terms that belong to no one solver."""
+
+from probfe.fe.backend import Backend, FEModel, load_backend
+from probfe.fe.problem import Force, Material, Pressure, Problem, Support, Traction
+from probfe.fe.solution import Solution
+from probfe.fe.stress import StressField, principal_stresses, von_mises
+
+__all__ = [
+    "Backend",
+    "FEModel",
+    "Force",
+    "Material",
+    "Pressure",
+    "Problem",
+    "Solution",
+    "StressField",
+    "Support",
+    "Traction",
+    "load_backend",
+    "principal_stresses",
+    "von_mises",
+]

@@ -1,0 +1,66 @@
+"""Backends, which solve a problem, and models that are built on one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from probfe import registry
+from probfe.checks import create
+from probfe.errors import InputError
+from probfe.fe.problem import Problem
+from probfe.fe.solution import Solution
+from probfe.model import Model
+
+
+class Backend(ABC):
+    """An FE solver. It may keep what it learns from one problem to speed up the next."""
+
+    #: The meshio types of the solid cells that it can solve.
+    cell_types: frozenset[str] = frozenset({"tetra", "tetra10"})
+
+    def check(self, problem: Problem) -> None:
+        """Raise `InputError` for a problem that this backend cannot solve, at no cost."""
+        for name, _ in problem.solids:
+            if name not in self.cell_types:
+                raise InputError(
+                    f"The backend {type(self).__name__} cannot solve {name} cells, only "
+                    f"{', '.join(sorted(self.cell_types))}. Choose another backend or mesh."
+                )
+
+    @abstractmethod
+    def solve(self, problem: Problem) -> Solution:
+        """Solve it, or raise `ModelError`."""
+
+
+def load_backend(name: str, /, **options: Any) -> Backend:
+    """Make the backend that a plugin offers under `name`."""
+    return create(registry.find("backend", name), options, f"the backend '{name}'")
+
+
+class FEModel(Model):
+    """The base of a model that builds a `Problem` from its inputs and measures the `Solution`.
+
+    `backend` is a name, a `Backend`, or a mapping with the `name` and the backend's options.
+    """
+
+    def __init__(self, backend: str | Mapping[str, Any] | Backend = "skfem") -> None:
+        if not isinstance(backend, Backend):
+            options = dict(backend) if isinstance(backend, Mapping) else {"name": backend}
+            backend = load_backend(options.pop("name", "skfem"), **options)
+        self.backend = backend
+
+    @abstractmethod
+    def problem(self, values: Mapping[str, float], /) -> Problem:
+        """The problem for a value of every input."""
+
+    @abstractmethod
+    def measure(self, solution: Solution, values: Mapping[str, float], /) -> Mapping[str, Any]:
+        """The outputs, by name."""
+
+    def solve(self, point: Mapping[str, float] | None = None, /) -> Solution:
+        """The whole solution at a point. Inputs that are left out take their defaults."""
+        return self.backend.solve(self.problem(self.complete(point or {})))
+
+    def evaluate(self, point: Mapping[str, float] | None = None, /) -> Mapping[str, Any]:
+        values = self.complete(point or {})
+        return self.measure(self.solve(values), values)

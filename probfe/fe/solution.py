@@ -1,0 +1,66 @@
+"""What a backend returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+
+import meshio
+import numpy as np
+
+from probfe.checks import Array
+from probfe.fe import sets
+from probfe.fe.elements import determinants
+from probfe.fe.problem import Problem
+from probfe.fe.stress import TENSOR, StressField, principal_stresses, von_mises
+from probfe.files import whole_file
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The displacement (nodes, 3) and the stress that solve a problem."""
+
+    problem: Problem
+    displacement: Array
+    stress: StressField
+
+    @property
+    def mesh(self) -> meshio.Mesh:
+        return self.problem.mesh
+
+    def mean_displacement(self, on: str) -> Array:
+        """The displacement of a set: its mean by area over the faces, or else over the nodes."""
+        nodes, weights = sets.shares(self.mesh, self.problem._topology, on)
+        return weights @ self.displacement[nodes]
+
+    def reaction(self, on: str) -> Array:
+        """The total force with which the supports act on the nodes of a set."""
+        return self._reactions[np.unique(sets.nodes_in(self.mesh, on))].sum(axis=0)
+
+    @cached_property
+    def _reactions(self) -> Array:
+        """The forces that balance the stress, less the loads, where a node is held."""
+        held = self.problem.prescribed[0]
+        forces = -self.problem.nodal_forces
+        for block in self.problem._topology.blocks:
+            element = block.element
+            rows = np.flatnonzero(held[block.cells].any(axis=(1, 2)))
+            nodes = self.problem.points[block.cells[rows]]
+            jacobians = element.jacobians(nodes - nodes[:, :1], element.points)
+            gradients = element.derivatives(element.points) @ np.linalg.inv(jacobians)
+            gradients *= (determinants(jacobians) * element.weights)[..., None, None]
+            stress = self.stress.sample(block.first + rows, element.points)[..., TENSOR]
+            np.add.at(forces, block.cells[rows], (gradients @ stress).sum(axis=1))
+        return np.where(held, forces, 0.0)
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """Save the displacement and the recovered stress; a .vtu file opens in ParaView."""
+        stress = np.nan_to_num(self.stress.at_nodes())
+        fields = {
+            "displacement": self.displacement,
+            "stress": stress,
+            "von_mises": von_mises(stress),
+            "max_principal": np.ascontiguousarray(principal_stresses(stress)[:, 0]),
+        }
+        mesh = meshio.Mesh(self.problem.points, self.problem.solids, point_data=fields)
+        with whole_file(path) as draft:
+            mesh.write(draft)

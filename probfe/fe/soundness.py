@@ -1,0 +1,81 @@
+"""Faults that a solver may not notice, and would answer with nonsense."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from probfe.checks import Array
+from probfe.errors import ModelError
+from probfe.fe.elements import determinants
+from probfe.fe.topology import Topology
+
+_CHUNK = 20_000
+
+
+def _place(point: Array) -> str:
+    return "({:.6g}, {:.6g}, {:.6g})".format(*point)
+
+
+def check_elements(points: Array, topology: Topology) -> None:
+    """The Jacobian must be positive at every corner and integration point."""
+    for block in topology.blocks:
+        element = block.element
+        local = np.vstack([element.nodes[: element.corners], element.points])
+        for start in range(0, len(block.cells), _CHUNK):
+            corners = points[block.cells[start : start + _CHUNK]]
+            jacobians = element.jacobians(corners - corners[:, :1], local)
+            sizes = np.einsum("epij,epij->ep", jacobians, jacobians) ** 1.5
+            bad = np.flatnonzero(~(determinants(jacobians) > 1e-12 * sizes).all(axis=1))
+            if len(bad):
+                raise ModelError(
+                    f"Element {block.first + start + bad[0]}, near "
+                    f"{_place(corners[bad[0]].mean(axis=0))}, is inverted or flat. Its nodes are "
+                    "in the wrong order, or a change of shape has folded the mesh."
+                )
+
+
+def _rigid_motions(offsets: Array) -> Array:
+    """The displacement (nodes, 3, 6) under three translations and three rotations."""
+    motions = np.zeros((len(offsets), 3, 6))
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        motions[:, i, i] = 1
+        motions[:, j, 3 + i], motions[:, k, 3 + i] = -offsets[:, k], offsets[:, j]
+    return motions
+
+
+def check_supports(points: Array, topology: Topology, held: Array) -> None:
+    """No body may move rigidly, given its supports and the nodes that it shares with others."""
+    bodies, anchored = topology.bodies, held[:, 0] | held[:, 1] | held[:, 2]
+    for group, members in topology.memo("groups", lambda: _groups(bodies)):
+        sample = points[members[0][:: len(members[0]) // 64 + 1]]
+        centre, size = sample.mean(axis=0), np.ptp(sample, axis=0).max() or 1.0
+        # The sum of the squares of all the constraints on the bodies' rigid motions.
+        stiffness = np.zeros((len(group), 6, len(group), 6))
+        for i, nodes in enumerate(members):
+            fixed = nodes[anchored[nodes]]
+            rows = _rigid_motions((points[fixed] - centre) / size)[held[fixed]]
+            stiffness[i, :, i] += rows.T @ rows
+            for j in range(i):
+                shared = np.intersect1d(nodes, members[j], assume_unique=True)
+                rows = _rigid_motions((points[shared] - centre) / size).reshape(-1, 6)
+                for a, b, sign in ((i, i, 1), (j, j, 1), (i, j, -1), (j, i, -1)):
+                    stiffness[a, :, b] += sign * rows.T @ rows
+        values, modes = np.linalg.eigh(stiffness.reshape(6 * len(group), -1))
+        free = modes[:, values <= 1e-12 * values[-1]].reshape(len(group), 6, -1)
+        if free.size:
+            loosest = int(np.argmax(np.linalg.norm(free, axis=(1, 2))))
+            slides = [a for i, a in enumerate("xyz") if np.linalg.norm(free[loosest, i]) > 0.999]
+            raise ModelError(
+                f"The body near {_place(points[members[loosest]].mean(axis=0))} is not supported: "
+                f"it is free to {'slide along ' + ', '.join(slides) if slides else 'turn'}. Add "
+                "supports, or check that the parts of the mesh share faces where they meet."
+            )
+
+
+def _groups(bodies: sparse.csr_array) -> list[tuple[Array, list[Array]]]:
+    """Bodies that touch at nodes or edges, with the nodes of each."""
+    count, labels = csgraph.connected_components(bodies @ bodies.T, directed=False)
+    nodes = np.split(bodies.indices, bodies.indptr[1:-1])
+    groups = [np.flatnonzero(labels == label) for label in range(count)]
+    return [(group, [nodes[body] for body in group]) for group in groups]

@@ -1,0 +1,170 @@
+"""A stress field, with components in the order xx, yy, zz, xy, yz, xz."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import meshio
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse, spatial
+
+from probfe.checks import Array
+from probfe.errors import InputError
+from probfe.fe import sets
+from probfe.fe.elements import inverses
+from probfe.fe.topology import Block, topology_of
+
+#: The entry of a symmetric tensor that each component stands for.
+ROWS, COLUMNS = np.array([0, 1, 2, 0, 1, 0]), np.array([0, 1, 2, 1, 2, 2])
+TENSOR = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
+
+
+def von_mises(stress: ArrayLike) -> Array:
+    """The von Mises stress, from components on the last axis."""
+    xx, yy, zz, xy, yz, xz = np.moveaxis(np.asarray(stress, dtype=float), -1, 0)
+    normal = (xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2
+    return np.sqrt(normal / 2 + 3 * (xy**2 + yz**2 + xz**2))
+
+
+def principal_stresses(stress: ArrayLike) -> Array:
+    """The three principal stresses on the last axis, the largest first."""
+    return np.linalg.eigvalsh(np.asarray(stress, dtype=float)[..., TENSOR])[..., ::-1]
+
+
+class StressField:
+    """Stress as a polynomial within each solid element, which may jump between elements.
+
+    A backend gives it for each block of solids by `locations`, the local coordinates (q, 3) at
+    which it is known, and `values`: an array (elements, q, 6), or a function from row numbers to
+    those rows, so that only the stress that is asked for is worked out.
+    """
+
+    def __init__(
+        self,
+        mesh: meshio.Mesh,
+        locations: Sequence[Array],
+        values: Sequence[Array | Callable[[Array], Array]],
+    ) -> None:
+        self.mesh = mesh
+        self._topology = topology_of(mesh)
+        self._locations = [np.asarray(each, dtype=float) for each in locations]
+        self._values = [each if callable(each) else np.asarray(each).__getitem__ for each in values]
+
+    def sample(self, elements: ArrayLike, local: ArrayLike) -> Array:
+        """The stress (elements, points, 6) at local coordinates (points, 3) in each element.
+
+        `local` may also be (elements, points, 3). A tetrahedron's corners are the origin and the
+        three unit points.
+        """
+        elements, local = np.atleast_1d(elements), np.atleast_2d(local)
+        if elements.size and not 0 <= elements.min() <= elements.max() < self._topology.elements:
+            raise InputError(f"The solid elements are numbered 0 to {self._topology.elements - 1}.")
+        stress = np.empty((len(elements), local.shape[-2], 6))
+        for index, places, rows in self._topology.split(elements):
+            wanted = local[places] if local.ndim == 3 else local
+            element = self._topology.blocks[index].element
+            weights = element.interpolation(self._locations[index], wanted)
+            values = self._values[index](rows)
+            nodes, known, slopes = self._trend(index, rows, values)
+            drift = element.shapes(wanted) @ nodes - weights @ known
+            stress[places] = weights @ values + drift @ slopes
+        return stress
+
+    def at(self, points: ArrayLike) -> Array:
+        """The stress (..., 6) at positions (..., 3) in the body."""
+        points = np.asarray(points, dtype=float)
+        elements, local = self._locate(points.reshape(-1, 3))
+        return self.sample(elements, local[:, None]).reshape(*points.shape[:-1], 6)
+
+    def at_nodes(self, nodes: str | ArrayLike | None = None, within: str | None = None) -> Array:
+        """The stress (nodes, 6) recovered at a set of nodes, such as a surface; by default at all.
+
+        It is the mean of the values in the elements around each node. Stress jumps between
+        materials, so `within` can name the cell set whose elements count. A node with no such
+        element gets NaN.
+        """
+        if isinstance(nodes, str):
+            nodes = sets.nodes_in(self.mesh, nodes)
+        wanted = np.arange(self._topology.nodes) if nodes is None else np.atleast_1d(nodes)
+        counted = np.empty(0, int) if within is None else sets.elements_in(self.mesh, within)
+        total, count = np.zeros((len(wanted), 6)), np.zeros(len(wanted))
+        for index, block in enumerate(self._topology.blocks):
+            known = self._locations[index]
+            rows, by_point, by_element = self._topology.memo(
+                ("recovery", index, wanted.tobytes(), counted.tobytes(), known.tobytes()),
+                functools.partial(self._recovery, block, known, wanted, counted),
+            )
+            values = self._values[index](rows)
+            _, positions, slopes = self._trend(index, rows, values)
+            neighbours = np.diff(by_element.indptr)
+            mean = (by_point @ positions.reshape(-1, 3)) / np.maximum(neighbours, 1)[:, None]
+            slopes = (by_element @ slopes.reshape(-1, 18)).reshape(-1, 3, 6)
+            total += by_point @ values.reshape(-1, 6)
+            total += np.einsum("ni,nij->nj", self.mesh.points[wanted] - mean, slopes)
+            count += neighbours
+        return total / np.where(count > 0, count, np.nan)[:, None]
+
+    def _trend(self, index: int, rows: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Where the elements' nodes and known points are, and the stress's gradient (rows, 3, 6).
+
+        In a curved element, a polynomial in the local coordinates overshoots at the surface. The
+        gradient corrects that, so that stress which is linear in space comes out exactly.
+        """
+        block = self._topology.blocks[index]
+        nodes = np.take(self.mesh.points, block.cells[rows], axis=0)
+        known = block.element.shapes(self._locations[index]) @ nodes
+        if known.shape[1] < 4:
+            return nodes, known, np.zeros((len(rows), 3, 6))
+        spans, rises = known[:, 1:] - known[:, :1], values[:, 1:] - values[:, :1]
+        if known.shape[1] > 4:  # by least squares
+            spans, rises = spans.mT @ spans, spans.mT @ rises
+        return nodes, known, inverses(spans) @ rises
+
+    def _recovery(
+        self, block: Block, known: Array, nodes: Array, counted: Array
+    ) -> tuple[Array, sparse.csr_array, sparse.csr_array]:
+        """The rows that touch `nodes`, and the sums over them by known point and by row."""
+        asked = np.zeros(self._topology.nodes, dtype=bool)
+        asked[nodes] = True
+        touching = asked[block.cells]
+        if len(counted):
+            touching &= np.isin(block.first + np.arange(len(block.cells)), counted)[:, None]
+        rows = np.flatnonzero(touching.any(axis=1))
+        which, corner = np.nonzero(touching[rows])
+        at = block.cells[rows[which], corner]
+        weights = block.element.interpolation(known, block.element.nodes)[corner]
+        columns = which[:, None] * len(known) + np.arange(len(known))
+        matrix = sparse.csr_array(
+            (weights.ravel(), (np.repeat(at, len(known)), columns.ravel())),
+            (self._topology.nodes, len(rows) * len(known)),
+        )
+        count = sparse.csr_array((np.ones(len(at)), (at, which)), (self._topology.nodes, len(rows)))
+        return rows, matrix[nodes], count[nodes]
+
+    def _locate(self, points: Array) -> tuple[Array, Array]:
+        """The element that holds each point, and the local coordinates there."""
+        elements, local = np.zeros(len(points), dtype=int), np.zeros((len(points), 3))
+        outside = np.full(len(points), np.inf)
+        for block in self._topology.blocks:
+            element, nodes = block.element, self.mesh.points[block.cells]
+            centres = nodes.mean(axis=1)
+            reach = 1.2 * np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1)
+            near = spatial.KDTree(points).query_ball_point(centres, reach)
+            rows = np.repeat(np.arange(len(near)), [len(each) for each in near])
+            which = np.array([i for each in near for i in each], dtype=int)
+            offsets = nodes[rows] - points[which, None]
+            guess = np.tile(element.nodes.mean(axis=0), (len(rows), 1))
+            for _ in range(8):  # Newton's method; one step is enough in a straight element
+                miss = np.einsum("en,eni->ei", element.shapes(guess), offsets)
+                jacobians = np.einsum("eni,enj->eij", offsets, element.derivatives(guess))
+                step = np.linalg.solve(jacobians, miss[..., None])[..., 0]
+                guess = np.clip(guess - step, -1.5, 1.5)
+            beyond = element.outside(guess) + np.abs(step).max(axis=1)
+            for i in np.argsort(-beyond):
+                if beyond[i] < outside[which[i]]:
+                    outside[which[i]], local[which[i]] = beyond[i], guess[i]
+                    elements[which[i]] = block.first + rows[i]
+        # A point on the true curved surface may lie a little off the mesh's.
+        if (outside > 0.05).any():
+            raise InputError(f"The point {points[np.argmax(outside)].tolist()} is not in the body.")
+        return elements, local

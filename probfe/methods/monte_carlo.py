@@ -1,0 +1,177 @@
+"""Crude Monte Carlo sampling (Hu et al. 2014, equation 44), with exact binomial intervals."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from probfe.checks import Array
+from probfe.methods.protocol import Options, Response
+from probfe.results import DistributionResult, ReliabilityResult
+from probfe.variables import moment_effects
+
+DEFAULT_SAMPLES = 10_000
+_MOST_SAMPLES = 10_000_000  # where target_cov gives up, unless told otherwise
+_BATCH_NUMBERS = 200_000
+_KEPT_NUMBERS = 2_000_000  # of the points kept for sensitivities, so that memory stays constant
+_THIN = 10  # fewer samples than this beyond a level leave it uncertain by over 30 %
+
+
+@dataclass(frozen=True, kw_only=True)
+class MonteCarlo(Options):
+    def reliability(self, response: Response) -> ReliabilityResult:
+        space, tally = response.space, _Tally()
+        wanted = self.samples or (_MOST_SAMPLES if self.target_cov else self._default)
+        for u in self._batches(response, wanted, may_stop=self.target_cov is not None):
+            tally.add(u, response(u))
+            if self.target_cov and tally.rarer >= _THIN and tally.cov <= self.target_cov:
+                wanted = tally.count
+                break
+
+        count, failures = tally.count, tally.failures
+        pf = failures / count
+        low = special.betaincinv(failures, count - failures + 1, 0.025) if failures else 0.0
+        high = special.betaincinv(failures + 1, count - failures, 0.975) if pf < 1 else 1.0
+        warnings = self._shortfall(count, wanted, tally.cov)
+        if not tally.rarer:
+            warnings.append(
+                f"No {'safe' if failures else 'failure'} point was found in {count:,} samples, "
+                f"so only the bound {f'pf > {low:.6g}' if failures else f'pf < {high:.3g}'} is "
+                "known. Take more samples, or use 'amv+'."
+            )
+        elif tally.rarer < _THIN:
+            warnings.append(
+                f"Only {tally.rarer} of {count:,} samples {'failed' if pf < 0.5 else 'survived'}: "
+                "go by the interval, or take more samples."
+            )
+
+        point = alpha = s_mu = s_sigma = {}  # type: dict[str, float]
+        if tally.rarer:
+            failed, safe = (np.vstack(kept) for kept in tally.kept)
+            effects = moment_effects.from_samples(space, failed, safe, pf, count)
+            s_mu, s_sigma = map(space.by_name, effects)
+            alpha = space.by_name(space.importance(safe.mean(axis=0) - failed.mean(axis=0)))
+            rare = failed if pf <= 0.5 else safe
+            point = space.by_name(space.to_physical(rare[np.argmin((rare**2).sum(axis=1))]))
+        return ReliabilityResult(
+            pf=pf,
+            beta=-special.ndtri(pf),
+            interval=(low, high),
+            design_point=point,
+            alpha=alpha,
+            s_mu=s_mu,
+            s_sigma=s_sigma,
+            cdf=tally.cdf(),
+            warnings=tuple(warnings),
+            notes=(f"{count:,} samples, seed {self.seed}",),
+        )
+
+    def distribution(self, response: Response, probabilities: Array) -> DistributionResult:
+        space = response.space
+        tail = min(probabilities.min(), 1 - probabilities.max())
+        wanted = self.samples or self._default
+        if self.target_cov:
+            needed = math.ceil((1 - tail) / tail / self.target_cov**2)
+            wanted = min(needed, self.samples or _MOST_SAMPLES)
+        kept: list[Array] = []
+        batches = []
+        for u in self._batches(response, wanted):
+            batches.append(response(u))
+            _keep(kept, u)
+        values, points = np.concatenate(batches), np.vstack(kept)
+        count = len(values)
+
+        levels = np.quantile(values, probabilities, method="median_unbiased")
+        # The count of samples below a true level is binomial, which gives ranks that bracket it.
+        ranks = stats.binom.ppf([0.025, 0.975], count, probabilities[:, None]).astype(int)
+        interval = np.r_[-np.inf, np.sort(values), np.inf][ranks + np.array([0, 1])]
+        alphas = np.zeros((len(space), len(levels)))
+        for i, level in enumerate(levels):
+            above = values[: len(points)] > level
+            alphas[:, i] = space.importance((above - above.mean()) @ points)
+
+        warnings = self._shortfall(count, wanted, math.sqrt((1 - tail) / tail / count))
+        if round(tail * count, 6) < _THIN:
+            warnings.append(
+                f"{count:,} samples are too few for a tail probability of {tail:.3g}: go by the "
+                f"interval, or take {round(_THIN / tail):,} or more."
+            )
+        return DistributionResult(
+            probabilities=probabilities,
+            values=levels,
+            mean=values.mean(),
+            std=values.std(ddof=1) if count > 1 else math.nan,
+            interval=interval,
+            alpha=dict(zip(space.names, alphas, strict=True)),
+            warnings=tuple(warnings),
+            notes=(f"{count:,} samples, seed {self.seed}",),
+        )
+
+    def estimate_runs(self, variables: int, levels: int) -> int | None:
+        return self.samples or (None if self.target_cov else self._default)
+
+    @property
+    def _default(self) -> int:
+        return self.max_calls or DEFAULT_SAMPLES
+
+    def _batches(self, response: Response, wanted: int, may_stop: bool = False) -> Iterator[Array]:
+        """One stream of points, whatever the batch size, so that a longer run extends a shorter."""
+        generator, size = np.random.default_rng(self.seed), len(response.space)
+        total, drawn = int(min(wanted, response.remaining)), 0
+        if not may_stop:
+            response.expect(total)
+        while drawn < total:
+            batch = min(total - drawn, max(_BATCH_NUMBERS // size, 1))
+            if may_stop:  # small batches, so that few runs are made after the target is met
+                batch = min(batch, max(32, drawn // 20))
+            drawn += batch
+            yield generator.standard_normal((batch, size))
+
+    def _shortfall(self, count: int, wanted: int, cov: float) -> list[str]:
+        if self.target_cov and cov > self.target_cov:
+            return [
+                f"Sampling stopped at {count:,} samples, at a CoV of {cov:.2g} and short of "
+                f"target_cov = {self.target_cov:g}. Raise samples or max_calls."
+            ]
+        if count < wanted and not self.target_cov:
+            return [f"max_calls stopped sampling at {count:,} of {wanted:,} samples."]
+        return []
+
+
+def _keep(kept: list[Array], rows: Array) -> None:
+    if len(rows) and sum(each.size for each in kept) < _KEPT_NUMBERS:
+        kept.append(rows)
+
+
+class _Tally:
+    """The counts so far, with the first failed and safe points and the first values."""
+
+    def __init__(self) -> None:
+        self.count = self.failures = 0
+        self.kept: tuple[list[Array], list[Array]] = ([], [])
+        self.values: list[Array] = []
+
+    def add(self, u: Array, values: Array) -> None:
+        failed = values <= 0
+        self.count += len(values)
+        self.failures += int(failed.sum())
+        _keep(self.kept[0], u[failed])
+        _keep(self.kept[1], u[~failed])
+        _keep(self.values, values)
+
+    @property
+    def rarer(self) -> int:
+        return min(self.failures, self.count - self.failures)
+
+    @property
+    def cov(self) -> float:
+        """Of the estimate of pf."""
+        return math.sqrt(1 / self.failures - 1 / self.count) if self.failures else math.inf
+
+    def cdf(self) -> Array:
+        values = np.concatenate(self.values)
+        farthest = -special.ndtri(1 / (len(values) + 1))
+        probabilities = special.ndtr(np.linspace(-farthest, farthest, 101))
+        return np.column_stack([np.quantile(values, probabilities), probabilities])

@@ -1,0 +1,36 @@
+"""The mean-value method, in n + 1 runs.
+
+The response is linearised at the means, and the design point of that plane is found under the
+variables' true distributions (Easley et al. 2007, section 2.2). The model is never run near the
+answer, so nothing shows whether the plane still holds there.
+"""
+
+from dataclasses import dataclass
+
+from scipy import special
+
+from probfe.checks import Array
+from probfe.methods.first_order import (
+    FirstOrder,
+    distribution_result,
+    reliability_result,
+    zero_of,
+)
+from probfe.methods.goals import Quantile
+from probfe.methods.protocol import Response
+from probfe.methods.search import on_plane
+from probfe.results import DistributionResult, ReliabilityResult
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanValue(FirstOrder):
+    def reliability(self, response: Response) -> ReliabilityResult:
+        return reliability_result(zero_of(self._surface(response).at_means()))
+
+    def distribution(self, response: Response, probabilities: Array) -> DistributionResult:
+        plane = self._surface(response).at_means()
+        levels = [on_plane(Quantile(score), plane) for score in special.ndtri(probabilities)]
+        return distribution_result(plane, probabilities, levels)
+
+    def estimate_runs(self, variables: int, levels: int) -> int:
+        return variables + 1

@@ -1,0 +1,57 @@
+"""The one function that a method sees, and the options that all methods share."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from probfe.checks import Array, positive, whole
+from probfe.variables.space import Space
+
+
+class Response(Protocol):
+    """The limit state or output under study, as a function of the random variables.
+
+    A point that was run before costs nothing. A failed run raises `ModelError`, and a batch that
+    would pass `max_calls` raises `ConvergenceError` before any of it is run.
+    """
+
+    space: Space
+
+    def __call__(self, u: Array) -> Array:
+        """The values, shape (k,), at standard normal points of shape (k, n)."""
+
+    def at(self, x: Array) -> Array:
+        """The same at points given in physical values."""
+
+    def rounding(self, x: Array) -> float:
+        """The error that the model's last printed digit leaves in the values at these points."""
+
+    @property
+    def remaining(self) -> float:
+        """How many more points `max_calls` allows."""
+
+    def expect(self, points: int) -> None:
+        """Say how many points there will be in all, for the progress display."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The base of a method. Every method accepts these, and uses those that apply to it."""
+
+    seed: int = 0
+    samples: int | None = None
+    target_cov: float | None = None
+    max_calls: int | None = None
+    max_iterations: int = 50
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seed", whole("seed", self.seed, least=0))
+        object.__setattr__(self, "max_iterations", whole("max_iterations", self.max_iterations))
+        for key in ("samples", "max_calls"):
+            if getattr(self, key) is not None:
+                object.__setattr__(self, key, whole(key, getattr(self, key)))
+        if self.target_cov is not None:
+            positive("target_cov", self.target_cov)
+
+    def estimate_runs(self, variables: int, levels: int) -> int | None:
+        """About how many runs it takes, for `probfe check`. `levels` is 0 for a reliability."""
+        return None

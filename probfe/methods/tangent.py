@@ -1,0 +1,151 @@
+"""Linearising the response by differences, with steps that suit its noise.
+
+A step is taken in one variable's normal score at a time. So it scales with that variable's
+scatter, stays inside its support, and costs no run if the model does not take the variable.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from probfe.checks import Array
+from probfe.errors import ConvergenceError, ModelError
+from probfe.methods.protocol import Response
+from probfe.variables.space import Space
+
+# In standard deviations. They are not round, so that an exact model's outputs never look rounded.
+SMALLEST_STEP = 2**-6.5
+LARGEST_STEP = 2**-0.5
+_CAUTIOUS_STEP = 2**-3.5
+_EPS = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A response that is linear in the physical variables, and so curved in normal space."""
+
+    space: Space
+    x: Array
+    level: float
+    slopes: Array
+    #: The error of one value of the response, and the step that the slopes were taken with.
+    noise: float = 0.0
+    step: float = SMALLEST_STEP
+
+    def value(self, u: Array) -> float:
+        return float(self.values(u))
+
+    def values(self, u: Array) -> Array:
+        return self.level + (self.space.to_physical(u) - self.x) @ self.slopes
+
+    def gradient(self, u: Array) -> Array:
+        """In standard normal space."""
+        return (self.slopes * self.space._rates(self.space._scores(u))) @ self.space._factor
+
+    def tangent(self, u: Array) -> "Plane":
+        """As a surface to search on, a plane is its own tangent, exact to rounding."""
+        return replace(self, noise=4 * _EPS * float(np.abs(self.slopes) @ np.abs(self.x)), step=1.0)
+
+    def sharpen(self, u: Array) -> bool:
+        return False
+
+
+class Differences:
+    """The true response as a surface to search on. It learns the step that the noise calls for."""
+
+    def __init__(self, response: Response, step: float | None, noise: float) -> None:
+        self.response, self.space = response, response.space
+        self.fixed_step, self.step, self.noise = step, step or SMALLEST_STEP, noise
+        self.central = False
+        #: Every point that a search tried, in u, with its value; and the runs that failed.
+        self.tried: list[tuple[Array, float]] = []
+        self.failures: list[ModelError] = []
+
+    def value(self, u: Array) -> float:
+        try:
+            self.tried.append((u, float(self.response(u[None])[0])))
+        except ModelError as error:
+            self.failures.append(error)
+            raise
+        return self.tried[-1][1]
+
+    def at_means(self) -> Plane:
+        """The tangent at the means: n + 1 runs, unless the output proves too coarse."""
+        x = self.space.centre
+        level = float(self.response.at(x[None])[0])
+        noise = max(self.noise, self.response.rounding(x[None]))
+        if noise and not self.fixed_step:  # no slope is known yet, so guess a scatter of 5 %
+            self.step = min(_balanced_step(noise, 0.05 * abs(level)), _CAUTIOUS_STEP)
+        return self._linearise(x, self.space._each("to_normal", x))
+
+    def tangent(self, u: Array) -> Plane:
+        return self._linearise(self.space.to_physical(u), self.space._scores(u))
+
+    def sharpen(self, u: Array) -> bool:
+        """For a search that has stalled: measure the noise, and turn to central differences."""
+        if self.central:
+            return False
+        direction = self.tangent(u).gradient(u)
+        self.central = True
+        # Over so short a line a smooth response is a parabola; what is left over is noise.
+        places = np.array([0.0, 0.9, 2.1, 2.9, 4.2, 5.0, 6.1]) * SMALLEST_STEP / 4
+        try:
+            values = self.response(u + np.outer(places, direction / np.linalg.norm(direction)))
+        except ModelError as error:
+            self.failures.append(error)
+            return True
+        rest = values - np.polynomial.Polynomial.fit(places, values, 2)(places)
+        self.noise = max(self.noise, 2 * math.sqrt(rest @ rest / (len(places) - 3)))
+        return True
+
+    def _linearise(self, x: Array, z: Array) -> Plane:
+        level = float(self.response.at(x[None])[0])
+        while True:
+            slopes, stencil = self._slopes(x, z, level)
+            scatter = float(np.linalg.norm(slopes * self.space._rates(z)))
+            noise = max(self.noise, self.response.rounding(stencil), _EPS * abs(level))
+            used = self.step
+            if not self.fixed_step:
+                self.step = max(used, _balanced_step(noise, scatter))
+            # The next gradient gets the better step; this one is redone only if it is poor.
+            if noise < 0.02 * used * scatter or self.step < 2 * used:
+                break
+        if scatter and noise > used * scatter:
+            raise ConvergenceError(
+                f"The response's noise (about {noise:.2g}) hides its slope, even over a step of "
+                f"{used:.2g} std. Have the model give more digits, or use 'monte-carlo'."
+            )
+        return Plane(self.space, x, level, slopes, noise, used)
+
+    def _slopes(self, x: Array, z: Array, level: float) -> tuple[Array, Array]:
+        ahead, high = self._side(x, z, self.step)
+        behind, low = np.tile(x, (len(x), 1)), np.full(len(x), level)
+        if self.central:
+            behind, low = self._side(x, z, -self.step)
+        run = np.diag(ahead - behind)
+        # At the very end of a bounded law the value no longer moves, and has no slope.
+        slopes = np.divide(high - low, run, out=np.zeros(len(x)), where=run != 0)
+        return slopes, np.vstack([x, ahead])
+
+    def _side(self, x: Array, z: Array, step: float) -> tuple[Array, Array]:
+        """The n points one step from x, and their values."""
+        own = np.eye(len(x), dtype=bool)
+        points = np.where(own, self.space._values(z + step), x)
+        try:
+            return points, self.response.at(points)
+        except ModelError as error:
+            self.failures.append(error)
+        for i in range(len(x)):
+            try:
+                self.response.at(points[[i]])
+            except ModelError:  # the edge of where the model runs: use the other side
+                points[i, i] = x[i] if self.central else self.space._values(z - step)[i]
+        return points, self.response.at(points)
+
+
+def _balanced_step(noise: float, scatter: float) -> float:
+    """The step at which noise and curvature (taken as 0.2 per std) spoil a slope equally."""
+    if not scatter:
+        return LARGEST_STEP
+    return min(max(math.sqrt(10 * noise / scatter), SMALLEST_STEP), LARGEST_STEP)

@@ -1,0 +1,145 @@
+"""What a model is: named inputs in, named outputs out."""
+
+import functools
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+from probfe.checks import keywords, number, refuse_unknown
+from probfe.errors import InputError
+
+DEFAULT_OUTPUT = "response"
+
+
+@dataclass(frozen=True)
+class Input:
+    """One input of a model. Without a default, a study must give it."""
+
+    default: float | None = None
+    unit: str = ""
+    meaning: str = ""
+
+
+@dataclass(frozen=True)
+class Output:
+    """One output of a model."""
+
+    unit: str = ""
+    meaning: str = ""
+
+
+class Model(ABC):
+    """The base of a model that says more about itself than a plain function can.
+
+    Set `inputs` and write `evaluate`. If `outputs` is set too, a misspelt name in a limit state
+    is refused before the first run, and results carry units.
+    """
+
+    inputs: Mapping[str, Input] = MappingProxyType({})
+    outputs: Mapping[str, Output] = MappingProxyType({})
+    #: Whether it takes every variable of a study, as `def g(**x)` does.
+    takes_any: bool = False
+    #: Whether `evaluate` takes an array of values for each input.
+    vectorized: bool = False
+
+    @abstractmethod
+    def evaluate(self, point: Mapping[str, Any], /) -> Mapping[str, Any]:
+        """Run once, and return the outputs by name."""
+
+    def complete(self, point: Mapping[str, Any], /) -> dict[str, float]:
+        """`point` with the defaults filled in. Unknown and missing inputs are refused."""
+        refuse_unknown("input", point, self.inputs)
+        values = {name: point.get(name, each.default) for name, each in self.inputs.items()}
+        for name, value in values.items():
+            if value is None:
+                raise InputError(f"The model needs the input '{name}', which has no default.")
+        return {name: number(f"The input '{name}'", value) for name, value in values.items()}
+
+
+class FunctionModel(Model):
+    """A plain function of keyword arguments, as a model."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.vectorized = isinstance(function, _Vectorized)
+        try:
+            parameters = inspect.signature(function).parameters.values()
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{function!r} has no named arguments. Wrap it in a def.") from error
+        self.takes_any = keywords(function) is None
+        inputs, self.optional = {}, set()
+        for each in parameters:
+            if each.kind is each.POSITIONAL_ONLY and each.default is each.empty:
+                raise InputError(
+                    f"A model takes its inputs by name, but '{each.name}' is positional only. "
+                    "Wrap the function in one with plain arguments, such as def g(R, S)."
+                )
+            if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY):
+                numeric = isinstance(each.default, int | float)
+                inputs[each.name] = Input(each.default if numeric else None)
+                if each.default is not each.empty:
+                    self.optional.add(each.name)
+        self.inputs = inputs
+
+    def evaluate(self, point: Mapping[str, Any], /) -> Mapping[str, Any]:
+        if not self.takes_any and not point.keys() <= self.inputs.keys():
+            refuse_unknown("input", point, self.inputs)
+        return named(self.function(**point))
+
+
+class _Adopted(Model):
+    """An object with `inputs` and `evaluate` that does not derive from `Model`."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        given = source.inputs
+        given = given if isinstance(given, Mapping) else dict.fromkeys(given)
+        self.inputs = {k: v if isinstance(v, Input) else Input(v) for k, v in given.items()}
+
+    def evaluate(self, point: Mapping[str, Any], /) -> Mapping[str, Any]:
+        return named(self.source.evaluate(self.complete(point)))
+
+
+class _Vectorized:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self.function = function
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+
+def vectorized(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function that takes an array for each random input, and returns one row per run."""
+    return _Vectorized(function)
+
+
+def named(returned: Any) -> Mapping[str, Any]:
+    """What a model returned, as outputs by name."""
+    return returned if isinstance(returned, Mapping) else {DEFAULT_OUTPUT: returned}
+
+
+def required_inputs(model: Model) -> list[str]:
+    """The inputs that a study has to give."""
+    optional = model.optional if isinstance(model, FunctionModel) else ()
+    return [k for k, each in model.inputs.items() if each.default is None and k not in optional]
+
+
+def as_model(thing: Any, name: str | None = None) -> Model:
+    """A `Model` for anything that can serve as one."""
+    if isinstance(thing, Model):
+        return thing
+    if hasattr(thing, "evaluate") and hasattr(thing, "inputs"):
+        return _Adopted(thing)
+    if callable(thing):
+        return FunctionModel(thing)
+    if name is not None:
+        raise InputError(
+            f"The factory of the model '{name}' returned {thing!r}. "
+            "It must return a function or a probfe.Model."
+        )
+    mend = f"probfe.load_model({thing!r})" if isinstance(thing, str) else "a function"
+    raise InputError(f"{thing!r} is not a model. Pass {mend}.")

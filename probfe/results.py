@@ -1,0 +1,199 @@
+"""What analyses return: frozen records that print as a short table."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from probfe.checks import Array
+from probfe.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS = 12
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """The base of every result. A plugin's own result adds fields, and may override `describe`."""
+
+    kind: ClassVar[str] = "result"
+
+    method: str = ""
+    #: Model runs made for this result.
+    calls: int = 0
+    #: Those, and the earlier runs that it reused.
+    evaluations: int = 0
+    #: Empty when the result can be used as it stands.
+    warnings: tuple[str, ...] = ()
+    #: Facts about how it was reached, which need no action.
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for each in dataclasses.fields(self):
+            object.__setattr__(self, each.name, _frozen(getattr(self, each.name)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain JSON types. An infinite or undefined number becomes None."""
+        fields = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+        return plain({"kind": self.kind, **fields})
+
+    def describe(self) -> list[str]:
+        """The lines of the printed form, without the run counts and warnings."""
+        common = {each.name for each in dataclasses.fields(Result)} | {"kind"}
+        rows = [(key, str(value)) for key, value in self.to_dict().items() if key not in common]
+        return [self.kind.capitalize(), *table(rows)]
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """Draw the result. The matplotlib figure is returned, and saved if `path` is given."""
+        from probfe.report import figures  # matplotlib is slow to import
+
+        if not isinstance(self, ReliabilityResult | DistributionResult):
+            raise InputError(f"A result of the kind '{self.kind}' has no plot.")
+        figure = figures.overview(self)
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+    def __repr__(self) -> str:
+        reused = self.evaluations - self.calls
+        runs = f"  model runs: {self.calls:,}" + (f" new, {reused:,} reused" if reused else "")
+        notes = [f"  {note}" for note in self.notes]
+        return "\n".join(
+            [*self.describe(), runs, *notes, *(f"  WARNING: {w}" for w in self.warnings)]
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ReliabilityResult(Result):
+    """The probability that the limit state is at or below zero, and what drives it."""
+
+    kind: ClassVar[str] = "reliability"
+
+    limit_state: str = ""
+    pf: float
+    #: The reliability index: pf = Phi(-beta).
+    beta: float
+    #: 95 % bounds on pf, or None for a method with no error estimate.
+    interval: tuple[float, float] | None = None
+    #: The most likely point of the limit state, in physical values.
+    design_point: Mapping[str, float] = field(default_factory=dict)
+    #: Positive where raising the variable raises the limit state. Its squares sum to one.
+    alpha: Mapping[str, float] = field(default_factory=dict)
+    #: d(pf)/d(mean) * std / pf.
+    s_mu: Mapping[str, float] = field(default_factory=dict)
+    #: d(pf)/d(std) * std / pf.
+    s_sigma: Mapping[str, float] = field(default_factory=dict)
+    #: Rows of (level, probability): the limit state's CDF as the method's runs suggest it.
+    #: A first-order method has checked it at level zero at most.
+    cdf: Array | None = None
+
+    @property
+    def survival(self) -> float:
+        """1 - pf."""
+        return 0.5 * math.erfc(-self.beta / math.sqrt(2))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**super().to_dict(), "survival": plain(self.survival)}
+
+    def describe(self) -> list[str]:
+        bounds = "first order, no error estimate"
+        if self.interval is not None:
+            bounds = "95 % interval {:.4g} to {:.4g}".format(*self.interval)
+        digits = int(min(12, max(1, -math.log10(max(min(self.pf, self.survival), 1e-15)))))
+        lines = [
+            f"Reliability by {self.method}: fails where {self.limit_state} <= 0",
+            f"  probability of failure   {self.pf:.4g}  ({bounds})",
+            f"  probability of survival  {100 * self.survival:.{digits}f} %",
+            f"  reliability index beta   {self.beta:.4f}",
+        ]
+        ranked = sorted(self.alpha, key=lambda name: -abs(self.alpha[name]))
+        rows = [
+            (
+                name,
+                f"{self.alpha[name]:+z.3f}",
+                f"{100 * self.alpha[name] ** 2:.1f} %",
+                f"{self.s_mu.get(name, math.nan):+z.3f}",
+                f"{self.s_sigma.get(name, math.nan):+z.3f}",
+                f"{self.design_point.get(name, math.nan):.6g}",
+            )
+            for name in ranked[:_MOST_ROWS]
+        ]
+        if rows:
+            lines += table(
+                [("driven by", "alpha", "share", "s_mu", "s_sigma", "design point"), *rows]
+            )
+        if len(ranked) > _MOST_ROWS:
+            lines.append(f"  and {len(ranked) - _MOST_ROWS} lesser variables")
+        return lines
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class DistributionResult(Result):
+    """The levels that an output stays at or below, with given probabilities."""
+
+    kind: ClassVar[str] = "distribution"
+
+    output: str = ""
+    unit: str = ""
+    probabilities: Array
+    #: One level for each probability.
+    values: Array
+    mean: float
+    std: float
+    #: 95 % bounds, as a row of (low, high) for each level; None for a method with no estimate.
+    interval: Array | None = None
+    #: For each variable, its alpha at each level: positive where it raises the output.
+    alpha: Mapping[str, Array] = field(default_factory=dict)
+
+    def describe(self) -> list[str]:
+        unit = f" {self.unit}" if self.unit else ""
+        bounded = self.interval is not None
+        rows = [["probability", "level", *["95 % interval"] * bounded, "led by"]]
+        for i, probability in enumerate(self.probabilities):
+            row = [f"{100 * probability:.10g} %", f"{self.values[i]:.6g}{unit}"]
+            if self.interval is not None:
+                row.append("{:.6g} to {:.6g}".format(*self.interval[i]))
+            ranked = sorted(self.alpha, key=lambda name: -abs(self.alpha[name][i]))
+            rows.append([*row, ", ".join(k for k in ranked[:3] if abs(self.alpha[k][i]) > 0.1)])
+        moments = f"  mean {self.mean:.6g}{unit}, std {self.std:.4g}{unit}"
+        return [f"Distribution of {self.output} by {self.method}", *table(rows), moments]
+
+
+def table(rows: Iterable[Sequence[str]]) -> list[str]:
+    """Rows as indented lines: the first column set left, the others right."""
+    cells = list(rows)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in cells
+    ]
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types that strict JSON has."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.copy()
+        value.flags.writeable = False
+    elif isinstance(value, np.generic):
+        return value.item()
+    elif isinstance(value, Mapping):
+        return {key: _frozen(each) for key, each in value.items()}
+    elif isinstance(value, list | tuple):
+        return tuple(_frozen(each) for each in value)
+    return value

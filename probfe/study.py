@@ -1,0 +1,246 @@
+"""A study: a model, what scatters, and what counts as failure."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from probfe import expressions, registry
+from probfe.checks import Array, create, keywords, nearest, number, refuse_unknown, whole, within
+from probfe.errors import ConvergenceError, InputError, ProbfeWarning
+from probfe.execution.progress import Progress
+from probfe.execution.response import ExpressionResponse, check_names
+from probfe.execution.runner import Account, Runner
+from probfe.expressions import Expression
+from probfe.model import DEFAULT_OUTPUT, Input, Model, as_model, required_inputs
+from probfe.results import DistributionResult, ReliabilityResult, Result
+from probfe.variables.base import Distribution, as_variable
+from probfe.variables.correlation import checked_pairs
+from probfe.variables.space import Space
+
+DEFAULT_PROBABILITIES = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
+
+
+class Study:
+    """A model with random inputs. Its analyses share their model runs.
+
+    >>> from probfe import Normal
+    >>> variables = {"R": Normal(mean=5, std=1), "S": Normal(mean=2, std=1)}
+    >>> round(Study(lambda R, S: R - S, variables).reliability("form").beta, 4)
+    2.1213
+    """
+
+    def __init__(
+        self,
+        model: Any = None,
+        variables: Mapping[str, Any] | None = None,
+        limit_state: str | None = None,
+        *,
+        correlation: Mapping[tuple[str, str], float] | Sequence[Sequence[Any]] | None = None,
+        correlation_space: str = "physical",
+        progress: bool = False,
+    ) -> None:
+        self._model = None if model is None else as_model(model)
+        self._variables = _checked_variables(variables)
+        self._progress = progress
+        laws = {k: v for k, v in self._variables.items() if isinstance(v, Distribution)}
+        self._constants = {k: v for k, v in self._variables.items() if isinstance(v, float)}
+        refuse_unknown("correlation_space", [correlation_space], ["physical", "normal"])
+        with within("correlation"):
+            pairs = checked_pairs(correlation, list(laws), list(self._constants))
+            self._space = Space(laws, pairs, physical=correlation_space == "physical")
+
+        self._runner = None if self._model is None else self._runner_of(self._model)
+        self._limit_state = None
+        if limit_state is not None:
+            self._limit_state = self._expression("limit_state", limit_state)
+        elif self._model is None:
+            raise InputError("A study needs a model, or a limit_state that is a formula.")
+
+    @property
+    def model(self) -> Model | None:
+        """The model; None if the limit state is a formula of the variables alone."""
+        return self._model
+
+    @property
+    def variables(self) -> Mapping[str, Distribution | float]:
+        """The distributions and constants, by name."""
+        return MappingProxyType(self._variables)
+
+    @property
+    def limit_state(self) -> str | None:
+        """The expression that is at or below zero at failure."""
+        return self._limit_state.text if self._limit_state else None
+
+    def reliability(self, method: str, **options: Any) -> ReliabilityResult:
+        """The probability that the limit state is at or below zero."""
+        solver = self._method("reliability", method, options)
+        expression = self._failure()
+        return self._analyse(
+            "limit_state",
+            expression,
+            solver.reliability,
+            options.get("max_calls"),
+            {"method": method, "limit_state": expression.text},
+        )
+
+    def distribution(
+        self,
+        output: str,
+        method: str,
+        *,
+        probabilities: Sequence[float] | Array = DEFAULT_PROBABILITIES,
+        **options: Any,
+    ) -> DistributionResult:
+        """The levels that `output`, a name or an expression, stays below with `probabilities`."""
+        solver = self._method("distribution", method, options)
+        expression = self._expression("output", output)
+        levels = checked_probabilities(probabilities)
+        declared = self._model.outputs.get(expression.text) if self._model else None
+        return self._analyse(
+            "output",
+            expression,
+            lambda response: solver.distribution(response, levels),
+            options.get("max_calls"),
+            {
+                "method": method,
+                "output": expression.text,
+                "unit": declared.unit if declared else "",
+            },
+        )
+
+    def _method(self, kind: str, name: str, options: Mapping[str, Any]) -> Any:
+        factory = registry.find("method", name)
+        options = {key: value for key, value in options.items() if value is not None}
+        if "max_calls" in options:
+            whole("max_calls", options["max_calls"])
+            if "max_calls" not in (keywords(factory) or options):
+                del options["max_calls"]  # the study holds every method to it
+        solver = create(factory, options, f"the method '{name}'")
+        if not hasattr(solver, kind):
+            raise InputError(f"The method '{name}' does not serve {kind}(). Choose another.")
+        return solver
+
+    def _failure(self) -> Expression:
+        return self._limit_state or self._expression(
+            f"limit_state is not given, so it is '{DEFAULT_OUTPUT}'", DEFAULT_OUTPUT
+        )
+
+    def _expression(self, key: str, text: str) -> Expression:
+        outputs = self._model.outputs if self._model else {}
+        with within(key):
+            is_name = isinstance(text, str) and (text in outputs or text in self._variables)
+            expression = expressions.just(text) if is_name else expressions.parse(text)
+        if outputs or self._model is None:  # otherwise only the first run can tell
+            check_names(key, expression, self._variables, outputs)
+        return expression
+
+    def _runner_of(self, model: Model) -> Runner:
+        for name in required_inputs(model):
+            if name not in self._variables:
+                like = nearest(name, self._variables.keys() - model.inputs.keys())
+                mend = f"Is '{like}' meant to be it?" if like else "Add it, if only as a constant."
+                raise InputError(f"variables: the model needs '{name}', which is missing. {mend}")
+        taken = {name for name in self._variables if model.takes_any or name in model.inputs}
+        return Runner(
+            model,
+            [name for name in self._space.names if name in taken],
+            {name: value for name, value in self._constants.items() if name in taken},
+        )
+
+    def _response(self, key: str, expression: Expression, account: Account) -> ExpressionResponse:
+        if not len(self._space):
+            raise InputError("variables: none of them is random. Give at least one a distribution.")
+        runner = self._runner
+        if runner is None:  # the formula is the model, so that its evaluations are counted
+            runner = self._runner_of(_Formula(expression, self._variables))
+            expression = expressions.just(runner.model.output)  # type: ignore[attr-defined]
+        return ExpressionResponse(key, expression, self._space, self._constants, runner, account)
+
+    def _unused(self, expression: Expression) -> list[str]:
+        used = {*expression.names, *(self._limit_state.names if self._limit_state else ())}
+        inputs = self._model.inputs if self._model else {}
+        if self._model and self._model.takes_any:
+            return []
+        found = []
+        for name in self._variables:
+            if name not in used and name not in inputs:
+                free = [each for each in inputs if each not in self._variables]
+                like = nearest(name, free, cutoff=0.3) or nearest(name, [*inputs, *used], cutoff=0)
+                found.append(
+                    f"The variable '{name}' is used by neither the model nor the limit state, so "
+                    f"it has no effect."
+                    + (f" The nearest known input is '{like}'." if like else "")
+                )
+        return found
+
+    def _analyse(
+        self,
+        key: str,
+        expression: Expression,
+        solve: Callable[[ExpressionResponse], Any],
+        max_calls: int | None,
+        labels: Mapping[str, str],
+    ) -> Any:
+        unused = self._unused(expression)
+        for message in unused:  # now, and not only after hours of runs
+            warnings.warn(message, ProbfeWarning, stacklevel=3)
+        label = f"{labels['method']} on {expression.text:.40}" if self._progress else None
+        account = Account(math.inf if max_calls is None else int(max_calls), Progress(label))
+
+        def finished(result: Result, *more: str) -> Any:
+            counts = {"calls": account.calls, "evaluations": account.evaluations}
+            changes: dict[str, Any] = {**labels, **counts}
+            return replace(result, warnings=(*more, *unused, *result.warnings), **changes)
+
+        try:
+            return finished(solve(self._response(key, expression, account)))
+        except ConvergenceError as error:
+            if isinstance(error.partial, Result):
+                error.partial = finished(error.partial, f"This is not an answer. {error}")
+            else:
+                error.partial = None
+            raise
+        finally:
+            account.progress.close()
+
+
+class _Formula(Model):
+    """An expression of the variables alone, as a model."""
+
+    vectorized = True
+
+    def __init__(self, expression: Expression, variables: Mapping[str, Any]) -> None:
+        self.expression, self.output = expression, f"({expression.text})"
+        self.inputs = {name: Input() for name in variables if name in expression.names}
+
+    def evaluate(self, point: Mapping[str, Any], /) -> Mapping[str, Any]:
+        values = self.expression({name: column[:, None] for name, column in point.items()})
+        return {self.output: values[:, 0] if values.ndim else float(values)}
+
+
+def _checked_variables(variables: Any) -> dict[str, Distribution | float]:
+    if not isinstance(variables, Mapping) or not variables:
+        raise InputError('variables: give them by name, as in {"d": Normal(mean=9, std=0.08)}.')
+    checked = {}
+    for name, value in variables.items():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"variables: a name must be text, not {name!r}.")
+        with within(f"variables.{name}"):
+            checked[name] = as_variable(value)
+    return checked
+
+
+def checked_probabilities(given: Any) -> Array:
+    """Probabilities as an array, each strictly between 0 and 1."""
+    listed = given if isinstance(given, list | tuple | range) else np.atleast_1d(given).tolist()
+    levels = np.array([number("Each of probabilities", each) for each in listed])
+    if not len(levels) or not ((levels > 0) & (levels < 1)).all():
+        raise InputError(
+            f"probabilities must lie strictly between 0 and 1 (0.99 for 99 %), not {given}."
+        )
+    return levels

@@ -1,0 +1,1 @@
+"""Distributions, their correlation, and the map to standard normal space."""
