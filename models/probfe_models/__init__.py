@@ -1,0 +1,1 @@
+"""Implant models that ship with probfe, each registered as any other plugin is."""

@@ -1,0 +1,23 @@
+"""The hip stem of Easley et al. (2007), in a fatigue test with its distal third held."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import probfe
+
+
+def _hip_stem(backend: Any = "skfem", elements: int = 6000) -> probfe.Model:
+    from probfe_models.hip_stem.model import HipStem  # meshio loads only when it is needed
+
+    return HipStem(backend, elements)
+
+
+@probfe.hookimpl
+def probfe_models() -> dict[str, Callable[..., probfe.Model]]:
+    return {"hip-stem": _hip_stem}
+
+
+@probfe.hookimpl
+def probfe_examples() -> dict[str, Path]:
+    return {path.stem: path for path in Path(__file__).parent.glob("*.toml")}

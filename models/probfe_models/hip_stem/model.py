@@ -1,0 +1,42 @@
+"""The stem as an FE model."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from probfe import InputError, fe
+from probfe_models.hip_stem.inputs import INPUTS, OUTPUTS
+from probfe_models.hip_stem.mesh import Template, template
+from probfe_models.hip_stem.shape import centreline
+
+_FEWEST, _MOST = 500, 3_000_000
+
+
+class HipStem(fe.FEModel):
+    inputs = INPUTS
+    outputs = OUTPUTS
+
+    def __init__(self, backend: Any, elements: int) -> None:
+        if not isinstance(elements, numbers.Real) or not _FEWEST <= elements <= _MOST:
+            raise InputError(f"elements must be from {_FEWEST} to {_MOST:,}, not {elements!r}.")
+        super().__init__(backend)
+        nominal = self.complete({})
+        self._template: Template = template(centreline(nominal), nominal["d"], int(elements))
+
+    def problem(self, values: Mapping[str, float], /) -> fe.Problem:
+        return fe.Problem(
+            self._template.morphed(centreline(values), values["d"]),
+            fe.Material(values["E"], values["nu"]),
+            supports=[fe.Support("held")],
+            loads=[fe.Force("head", (0.0, 0.0, -values["load"]))],
+        )
+
+    def measure(self, solution: fe.Solution, values: Mapping[str, float], /) -> dict[str, float]:
+        stress = solution.stress.at_nodes("gauge")
+        return {
+            "peak_stress": float(fe.von_mises(stress).max()),
+            "peak_tension": float(fe.principal_stresses(stress)[:, 0].max()),
+            "head_displacement": float(np.linalg.norm(solution.mean_displacement("head"))),
+        }

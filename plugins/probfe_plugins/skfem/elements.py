@@ -1,0 +1,52 @@
+"""scikit-fem's reference elements, as the tables that the compiled kernels read."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import skfem
+from numpy.typing import NDArray
+from skfem.quadrature import get_quadrature
+
+Array = NDArray[Any]
+
+#: meshio's type -> scikit-fem's element, its linear sibling, and the order of integration.
+#: Both libraries number these elements' nodes alike.
+FAMILIES = {
+    "tetra": (skfem.ElementTetP1, skfem.ElementTetP1, 1),
+    "tetra10": (skfem.ElementTetP2, skfem.ElementTetP1, 2),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    #: Integration points (q, 3) and their weights.
+    points: Array
+    weights: Array
+    #: Shape function derivatives (q, nodes, 3) at the integration points, and at the corners.
+    derivatives: Array
+    corner_derivatives: Array
+    #: The linear element's shape functions (nodes, corners) and their derivatives, at the nodes.
+    linear: Array
+    linear_derivatives: Array
+
+
+def _tabulate(element: skfem.Element, local: Array) -> tuple[Array, Array]:
+    rows = [element.lbasis(local.T, i) for i in range(len(element.doflocs))]
+    values, derivatives = (np.array(each, dtype=float) for each in zip(*rows, strict=True))
+    return values.T, np.ascontiguousarray(derivatives.transpose(2, 0, 1))
+
+
+@functools.cache
+def reference(cell_type: str) -> Reference:
+    kind, linear_kind, order = FAMILIES[cell_type]
+    element, linear = kind(), linear_kind()
+    points, weights = get_quadrature(element, order)
+    return Reference(
+        points.T,
+        weights,
+        _tabulate(element, points.T)[1],
+        _tabulate(element, linear.doflocs)[1],
+        *_tabulate(linear, element.doflocs),
+    )
