@@ -14,6 +14,7 @@ from probfe.errors import InputError
 
 MAX_LENGTH = 50_000
 CONSTANTS = {"pi": math.pi}
+_DASHES = str.maketrans("\u2212\u2013", "--")  # as a word processor writes a minus
 
 
 def _extreme(pairwise: np.ufunc) -> Callable[..., Array]:
@@ -103,7 +104,7 @@ def parse(text: str) -> Expression:
         raise InputError(f'An expression is text such as "Sf - peak_stress", not {text!r}.')
     if len(text) > MAX_LENGTH:
         raise InputError(f"The expression has over {MAX_LENGTH} characters. Make it a function.")
-    source = " ".join(text.split())
+    source = " ".join(text.translate(_DASHES).split())
     try:
         if "#" in source:
             raise SyntaxError("an expression can hold no comment")

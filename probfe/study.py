@@ -118,7 +118,8 @@ class Study:
         options = {key: value for key, value in options.items() if value is not None}
         if "max_calls" in options:
             whole("max_calls", options["max_calls"])
-            if "max_calls" not in (keywords(factory) or options):
+            known = keywords(factory)
+            if known is not None and "max_calls" not in known:
                 del options["max_calls"]  # the study holds every method to it
         solver = create(factory, options, f"the method '{name}'")
         if not hasattr(solver, kind):

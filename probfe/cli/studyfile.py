@@ -32,7 +32,7 @@ class StudyFile:
 
 def read_study(path: Path, **settings: Any) -> StudyFile:
     """`settings` go to the `Study`. Paths in the file are taken from the file's own folder."""
-    text = read_text(path)
+    text = read_text(path).replace("\u00a0", " ")  # the space that a web page leaves in pasted text
     folder = path.resolve().parent
     with within(str(path)), contextlib.chdir(folder):
         try:

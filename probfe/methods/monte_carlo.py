@@ -52,7 +52,10 @@ class MonteCarlo(Options):
             failed, safe = (np.vstack(kept) for kept in tally.kept)
             effects = moment_effects.from_samples(space, failed, safe, pf, count)
             s_mu, s_sigma = map(space.by_name, effects)
-            alpha = space.by_name(space.importance(safe.mean(axis=0) - failed.mean(axis=0)))
+            rise = safe.mean(axis=0) - failed.mean(axis=0)
+            if sum(map(len, tally.points)) == count:
+                rise = _rise(np.vstack(tally.points), np.concatenate(tally.values), 0.0)
+            alpha = space.by_name(space.importance(rise))
             rare = failed if pf <= 0.5 else safe
             point = space.by_name(space.to_physical(rare[np.argmin((rare**2).sum(axis=1))]))
         return ReliabilityResult(
@@ -89,8 +92,7 @@ class MonteCarlo(Options):
         interval = np.r_[-np.inf, np.sort(values), np.inf][ranks + np.array([0, 1])]
         alphas = np.zeros((len(space), len(levels)))
         for i, level in enumerate(levels):
-            above = values[: len(points)] > level
-            alphas[:, i] = space.importance((above - above.mean()) @ points)
+            alphas[:, i] = space.importance(_rise(points, values[: len(points)], level))
 
         warnings = self._shortfall(count, wanted, math.sqrt((1 - tail) / tail / count))
         if round(tail * count, 6) < _THIN:
@@ -140,17 +142,37 @@ class MonteCarlo(Options):
         return []
 
 
+def _rise(points: Array, values: Array, level: float) -> Array:
+    """The direction in u from the samples below a level to those above it.
+
+    A plane fitted to the samples has such a direction too, both sampled and exactly known. Taking
+    off the difference removes most of the noise, which would rank idle variables in a small sample.
+    """
+    above = values > level
+    rise = (above - above.mean()) @ points / len(points)
+    if len(points) < 4 * points.shape[1] or above.all() or not above.any():
+        return rise
+    slopes = np.linalg.lstsq(points - points.mean(axis=0), values - values.mean())[0]
+    fitted = points @ slopes
+    if np.var(fitted) < 0.8 * np.var(values):  # no plane is near enough to help
+        return rise
+    beyond = fitted >= np.sort(fitted)[-above.sum()]
+    exact = stats.norm.pdf(special.ndtri(above.mean())) * slopes / np.linalg.norm(slopes)
+    return exact + rise - (beyond - beyond.mean()) @ points / len(points)
+
+
 def _keep(kept: list[Array], rows: Array) -> None:
     if len(rows) and sum(each.size for each in kept) < _KEPT_NUMBERS:
         kept.append(rows)
 
 
 class _Tally:
-    """The counts so far, with the first failed and safe points and the first values."""
+    """The counts so far, with the first failed, the first safe and the very first samples."""
 
     def __init__(self) -> None:
         self.count = self.failures = 0
         self.kept: tuple[list[Array], list[Array]] = ([], [])
+        self.points: list[Array] = []
         self.values: list[Array] = []
 
     def add(self, u: Array, values: Array) -> None:
@@ -159,6 +181,7 @@ class _Tally:
         self.failures += int(failed.sum())
         _keep(self.kept[0], u[failed])
         _keep(self.kept[1], u[~failed])
+        _keep(self.points, u)
         _keep(self.values, values)
 
     @property

@@ -78,7 +78,7 @@ def from_samples(space: Space, failed: Array, safe: Array, pf: float, samples: i
     sides = [(space._scores(u), space._by_score(u)) for u in (failed, safe)]
     effects = np.full((2, len(space)), np.nan)
     for moment, i, change in _changes(space):
-        drift = _tapered(change, edge=min(0.25, samples**-0.25))
+        drift = _tapered(change, edge=min(0.5, 2 * samples**-0.2))  # the usual bandwidth rate
         means = []
         for scores, pulls in sides:
             z, pull = scores[:, i], pulls[:, i]

@@ -17,8 +17,9 @@ from probfe.checks import Array, number
 from probfe.errors import InputError
 from probfe.variables.base import Distribution, moments
 
-# A parent this many times wider than the variable is the limit to eight digits.
-_WIDEST = 1e4
+# A parent this many times wider than the variable is the limit to seven digits. A wider one
+# loses more in rounding than it gains.
+_WIDEST = 2048
 _NODES, _WEIGHTS = special.roots_legendre(400)
 
 

@@ -1,0 +1,168 @@
+"""Problems with known answers. Tolerances allow for a solver that prints six digits."""
+
+import meshio
+import numpy as np
+from numpy.testing import assert_allclose
+
+from probfe.errors import ModelError
+from probfe.fe import Backend, Force, Material, Pressure, Problem, Support, Traction
+from probfe.fe.stress import COLUMNS, ROWS
+from probfe.testing.meshes import box, mapped_cube
+
+E, NU = 210_000.0, 0.3
+STEEL = Material(E, NU)
+SYMMETRY = (Support("r0", "x"), Support("s0", "y"), Support("t0", "z"))
+
+
+def _types(backend: Backend) -> list[str]:
+    return [each for each in ("tetra", "tetra10") if each in backend.cell_types]
+
+
+def patch_test(backend: Backend) -> None:
+    """A linear displacement on the outside of a distorted mesh gives its exact stress inside."""
+    gradient = 1e-4 * np.array([[1.0, 2.0, 3.0], [-4.0, 5.0, 7.0], [11.0, -13.0, 17.0]])
+    strain = (gradient + gradient.T) / 2
+    stress = (E / (1 + NU) * (strain + NU / (1 - 2 * NU) * np.trace(strain) * np.eye(3)))[
+        ROWS, COLUMNS
+    ]
+    for cell_type in _types(backend):
+        mesh = box((3, 3, 3), (3, 3, 3), cell_type)
+        cells = mesh.cells[0].data
+        mesh.points += np.random.default_rng(1).uniform(-0.15, 0.15, mesh.points.shape)
+        for middle, ends in enumerate([(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)], 4):
+            if middle < cells.shape[1]:
+                mesh.points[cells[:, middle]] = mesh.points[cells[:, ends]].mean(axis=1)
+        exact = mesh.points @ gradient.T
+        support = Support("outside", displacement=exact[mesh.point_sets["outside"]])
+        solution = backend.solve(Problem(mesh, STEEL, [support]))
+        assert_allclose(solution.displacement, exact, atol=1e-5 * np.abs(exact).max())
+        assert_allclose(solution.stress.at_nodes() / stress, 1, rtol=1e-4)
+        assert_allclose(solution.stress.at([1.3, 1.7, 0.9]), stress, rtol=1e-4)
+
+
+def every_kind_of_load(backend: Backend) -> None:
+    """A pressure, a traction and a force each stress a block uniformly, and the supports react."""
+    loads = [Pressure("r1", 10), Traction("s1", (0, 20, 0)), Force("t1", (0, 0, 30 * 2 * 3))]
+    for cell_type in _types(backend):
+        mesh = box((2, 3, 4), (2, 2, 3), cell_type)
+        solution = backend.solve(Problem(mesh, STEEL, SYMMETRY, loads))  # type: ignore[arg-type]
+        assert_allclose(solution.stress.at_nodes() - [-10, 20, 30, 0, 0, 0], 0, atol=1e-3)
+        assert_allclose(solution.mean_displacement("t1")[2], 4 * (30 - NU * 10) / E, rtol=1e-5)
+        assert_allclose(solution.reaction("outside"), [120, -160, -180], rtol=1e-4)
+
+
+def materials_by_set_and_by_element(backend: Backend) -> None:
+    """Bars in series add their extensions."""
+    mesh = box((4, 1, 1), (4, 1, 1), _types(backend)[-1])
+    slices = mesh.points[mesh.cells[0].data, 0].mean(axis=1).astype(int)
+    mesh.cell_sets = {"soft": [np.flatnonzero(slices < 2)], "stiff": [np.flatnonzero(slices >= 2)]}
+    moduli = np.array([100.0, 100.0, 3000.0, 100_000.0])
+    materials = {"soft": Material(100, 0), "stiff": Material(moduli[slices[slices >= 2]], 0)}
+    solution = backend.solve(Problem(mesh, materials, SYMMETRY, [Force("r1", (2, 0, 0))]))
+    assert_allclose(solution.mean_displacement("r1")[0], np.sum(2 / moduli), rtol=1e-5)
+    assert_allclose(solution.stress.at_nodes()[:, 0], 2, rtol=1e-4)
+
+
+def cantilever(backend: Backend) -> None:
+    """Timoshenko's deflection and the bending stress, also far from the origin."""
+    inertia, force, length = 4 * 6**3 / 12, 50.0, 100.0
+    deflection = force * length**3 / (3 * E * inertia) + force * length / (5 / 6 * E / 2.6 * 24)
+    for offset in (0, 1e5):
+        mesh = box((length, 4, 6), (20, 2, 2))
+        mesh.points += offset
+        solution = backend.solve(
+            Problem(mesh, STEEL, [Support("r0")], [Force("r1", (0, 0, -force))])
+        )
+        assert_allclose(-solution.mean_displacement("r1")[2], deflection, rtol=0.01)
+        top = solution.stress.at(np.array([42.5, 1.0, 6.0]) + offset)
+        assert_allclose(top[0], force * 57.5 * 3 / inertia, rtol=0.01)
+
+
+def thick_cylinder(backend: Backend) -> None:
+    """Lame's stresses under internal pressure, on curved elements."""
+    mesh = mapped_cube(
+        (8, 12, 1),
+        lambda r, s, t: (
+            10 * 2**r * np.cos(s * np.pi / 2),
+            10 * 2**r * np.sin(s * np.pi / 2),
+            2 * t,
+        ),
+    )
+    supports = [Support("s0", "y"), Support("s1", "x"), Support("t0", "z"), Support("t1", "z")]
+    solution = backend.solve(Problem(mesh, STEEL, supports, [Pressure("r0", 30)]))
+    bore = solution.stress.at_nodes("r0")
+    assert_allclose(bore[:, 0] + bore[:, 1], 20, atol=0.5)
+    assert_allclose(np.hypot(bore[:, 0] - bore[:, 1], 2 * bore[:, 3]), 80, rtol=0.015)
+    radial = np.hypot(*solution.displacement[mesh.point_sets["r0"], :2].T)
+    assert_allclose(radial, (1 + NU) / E * 10 * ((1 - 2 * NU) * 10 + 40), rtol=1e-3)
+
+
+def le10_problem(divisions: tuple[int, int, int] = (8, 12, 4)) -> Problem:
+    """NAFEMS LE10: a quarter of a thick elliptical plate with a hole, under 1 MPa."""
+
+    def plate(r: np.ndarray, s: np.ndarray, t: np.ndarray) -> tuple:
+        r, angle = r * (1 + r) / 2, s * (1 + s) / 2 * np.pi / 2  # finer toward the point D
+        return (2000 + 1250 * r) * np.cos(angle), (1000 + 1750 * r) * np.sin(angle), 600 * t
+
+    mesh = mapped_cube(divisions, plate)
+    outer = mesh.point_sets["r1"]
+    mesh.point_sets["middle"] = outer[np.isclose(mesh.points[outer, 2], 300)]
+    supports = [Support("s0", "y"), Support("s1", "x"), Support("r1", "xy"), Support("middle", "z")]
+    return Problem(mesh, STEEL, supports, [Pressure("t1", 1.0)])
+
+
+def nafems_le10(backend: Backend) -> None:
+    """sigma_yy on the top face at (2000, 0) is -5.38 MPa."""
+    problem = le10_problem()
+    node = np.argmin(np.linalg.norm(problem.points - [2000, 0, 600], axis=1))
+    assert_allclose(backend.solve(problem).stress.at_nodes([node])[0, 1], -5.38, rtol=0.02)
+
+
+def earlier_trials_leave_no_trace(backend: Backend) -> None:
+    """The same problem gives the same answer, whatever was solved in between."""
+
+    def tip(height: float, held: str = "r0", loaded: str = "r1") -> np.ndarray:
+        mesh = box((30, 4, height), (6, 1, 2), _types(backend)[-1])
+        problem = Problem(mesh, STEEL, [Support(held)], [Force(loaded, (0, 0, 1))])
+        return backend.solve(problem).mean_displacement(loaded)[2]
+
+    first = tip(5)
+    assert tip(6) < first
+    assert_allclose(tip(5, "r1", "r0"), first, rtol=1e-3)
+    assert_allclose(tip(5), first, rtol=1e-6)
+
+
+def _refused(backend: Backend, mesh: meshio.Mesh, supports: list[Support], word: str) -> None:
+    try:
+        backend.solve(Problem(mesh, STEEL, supports, [Force("r1", (1, 0, 0))]))
+    except ModelError as error:
+        assert word in str(error), f"the error does not say '{word}': {error}"
+    else:
+        raise AssertionError(f"no ModelError, although the problem is wrong ({word})")
+
+
+def unsupported_body_is_refused(backend: Backend) -> None:
+    """With no support, with one that lets it slide, and with a hinge."""
+    mesh = box((2, 1, 1), (2, 1, 1), _types(backend)[-1])
+    mesh.point_sets["edge"] = np.intersect1d(mesh.point_sets["r0"], mesh.point_sets["s0"])
+    for supports in ([], [Support("r0", "xy")], [Support("edge")]):
+        _refused(backend, mesh, supports, "support")
+
+
+def inverted_element_is_refused(backend: Backend) -> None:
+    mesh = box((2, 2, 2), (2, 2, 2), _types(backend)[-1])
+    mesh.points[np.argmin(np.linalg.norm(mesh.points - 1, axis=1))] += 1.5
+    _refused(backend, mesh, [Support("r0")], "inverted")
+
+
+BACKEND_CHECKS = (
+    patch_test,
+    every_kind_of_load,
+    materials_by_set_and_by_element,
+    cantilever,
+    thick_cylinder,
+    nafems_le10,
+    earlier_trials_leave_no_trace,
+    unsupported_body_is_refused,
+    inverted_element_is_refused,
+)

@@ -1,0 +1,49 @@
+"""Small structured meshes for checks with known answers."""
+
+import itertools
+from collections.abc import Callable
+
+import meshio
+import numpy as np
+
+from probfe.checks import Array
+from probfe.fe.elements import SOLIDS, determinants
+
+
+def mapped_cube(
+    divisions: tuple[int, int, int], mapping: Callable[..., tuple], cell_type: str = "tetra10"
+) -> meshio.Mesh:
+    """The unit cube in tetrahedra, carried by `mapping(r, s, t) -> (x, y, z)`.
+
+    The point sets r0, r1, s0, s1, t0 and t1 are its six sides, and `outside` is all of them.
+    """
+    origins = np.array(list(itertools.product(*map(range, divisions))))
+    steps = np.eye(3, dtype=int)
+    paths = [
+        np.cumsum([0 * steps[0], *steps[list(p)]], 0) for p in itertools.permutations(range(3))
+    ]
+    corners = (origins[:, None, None] + np.array(paths)).reshape(-1, 4, 3)
+
+    def placed(grid: Array) -> Array:
+        return np.stack(np.broadcast_arrays(*mapping(*np.moveaxis(grid / divisions, -1, 0))), -1)
+
+    mirrored = determinants(placed(corners[:, 1:]) - placed(corners[:, :1])) < 0
+    corners[mirrored] = corners[mirrored][:, [0, 2, 1, 3]]
+    nodes = SOLIDS["tetra"].shapes(SOLIDS[cell_type].nodes) @ corners
+    grid, cells = np.unique(np.round(2 * nodes).reshape(-1, 3) / 2, axis=0, return_inverse=True)
+    sets = {
+        f"{axis}{end}": np.flatnonzero(grid[:, i] == end * divisions[i])
+        for i, axis in enumerate("rst")
+        for end in (0, 1)
+    }
+    sets["outside"] = np.unique(np.concatenate(list(sets.values())))
+    blocks = [(cell_type, cells.reshape(len(corners), -1))]
+    return meshio.Mesh(placed(grid).astype(float), blocks, point_sets=sets)
+
+
+def box(
+    size: tuple[float, float, float], divisions: tuple[int, int, int], cell_type: str = "tetra10"
+) -> meshio.Mesh:
+    return mapped_cube(
+        divisions, lambda r, s, t: (size[0] * r, size[1] * s, size[2] * t), cell_type
+    )
