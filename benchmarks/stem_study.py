@@ -1,0 +1,29 @@
+"""Wall time and peak memory of the shipped stem study, as a user runs it. Not on Windows.
+
+python benchmarks/stem_study.py
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        env = {**os.environ, "NUMBA_CACHE_DIR": f"{scratch}/compiled"}
+        for number, case in enumerate(("first run, compiling the kernels", "later runs")):
+            command = ["probfe", "run", "--example", "hip-stem", "--out", f"{scratch}/{number}"]
+            start = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-m", *command], env=env, check=True, capture_output=True
+            )
+            print(f"{case}: {time.perf_counter() - start:.1f} s")
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    print(f"peak memory: {peak / (2**30 if sys.platform == 'darwin' else 2**20):.2f} GB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,49 @@
+"""Every example in the manual runs.
+
+A block whose first line is `# file: NAME` is saved under that name. Python blocks run in turn as
+one script, and each line of an `sh` block that starts with `probfe` is run as a command.
+"""
+
+import doctest
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import probfe.study
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, command, tmp_path):
+    script, commands = [], []
+    text = page.read_text(encoding="utf-8")
+    for language, body in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+        if named := re.match(r"(?:#|\*\*) file: (\S+)", body):
+            (tmp_path / named[1]).write_text(body, encoding="utf-8")
+        elif language == "python":
+            script.append(body)
+        elif language == "sh":
+            commands += [line for line in body.splitlines() if line.startswith("probfe ")]
+    (tmp_path / "page.py").write_text("\n".join(script), encoding="utf-8")
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for line in commands:
+        done = command(*shlex.split(line, comments=True)[1:])
+        assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_docstrings_run():
+    outcome = doctest.testmod(probfe.study)
+    assert outcome.attempted > 0 == outcome.failed
