@@ -1,6 +1,6 @@
 """Probabilistic finite element analysis: how likely a part is to fail, and what drives it.
 
-The public interface is `__all__` here, in `probfe.fe` and in `probfe.methods`.
+The public interface is `__all__` here, and in `probfe.fe`, `.methods`, `.testing` and `.toolkit`.
 """
 
 from probfe.analyses import Analysis
@@ -12,6 +12,8 @@ from probfe.errors import (
     ProbfeError,
     ProbfeWarning,
 )
+from probfe.execution.export import export_runs, read_runs
+from probfe.execution.runs import Run
 from probfe.hookspecs import hookimpl
 from probfe.model import Input, Model, Output, vectorized
 from probfe.registry import load_model, register, unregister
@@ -49,13 +51,16 @@ __all__ = [
     "ProbfeWarning",
     "ReliabilityResult",
     "Result",
+    "Run",
     "Study",
     "TruncatedLognormal",
     "TruncatedNormal",
     "Uniform",
     "Weibull",
+    "export_runs",
     "hookimpl",
     "load_model",
+    "read_runs",
     "register",
     "unregister",
     "vectorized",

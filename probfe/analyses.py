@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from probfe.errors import InputError
+from probfe.execution.runner import Account
+from probfe.expressions import Expression
 from probfe.results import Result
 from probfe.study import DEFAULT_PROBABILITIES, Study, checked_probabilities
 
@@ -70,3 +72,20 @@ class DistributionAnalysis(Analysis):
         return _needed(study).distribution(
             self.output, self.method, probabilities=self.probabilities, **self.options
         )
+
+
+def nominal_run(
+    study: Study, expressions: Sequence[Expression]
+) -> tuple[float, dict[str, Any], list[str]]:
+    """One run at the means: its time, the outputs and expressions there, and any warnings."""
+    seconds, values, centre = 0.0, {}, study._space.centre
+    if runner := study._runner:
+        with runner.session():
+            run = runner.runs(centre[None, runner.columns(study._space)], Account(), False)[0]
+        # One call serves a whole batch of a vectorized model.
+        seconds, values = 0.0 if runner.model.vectorized else run.seconds, dict(run.outputs)
+    for expression in expressions:
+        response = study._response("the expression", expression, Account())
+        with response.session():
+            values[expression.text] = response.at(centre)[0]
+    return seconds, values, [*dict.fromkeys(w for each in expressions for w in study._unused(each))]

@@ -1,11 +1,18 @@
-"""Reading text as people save it, and writing files whole or not at all."""
+"""Reading users' files as they save them, and writing files whole or not at all."""
 
 import codecs
+import hashlib
+import importlib.util
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import cloudpickle
+
+from probfe.checks import unknown
 from probfe.errors import InputError
 
 _LARGEST_TEXT = 20_000_000
@@ -39,6 +46,12 @@ def read_text(path: Path) -> str:
     raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8 text.")
 
 
+def file_digest(path: Path) -> str:
+    """A fingerprint of a file's contents."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 @contextmanager
 def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A draft to write to, which takes the place of `path` only once it is complete."""
@@ -49,3 +62,35 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def load_function(reference: str) -> Any:
+    """The function that "file.py:name" stands for. The file is run."""
+    file, _, name = reference.rpartition(":")
+    path = Path(file).resolve()
+    if path.suffix != ".py" or not name:
+        raise InputError(f'function must read like "beam.py:stress", not {reference!r}.')
+    if not path.is_file():
+        raise unknown("file", file, sorted(each.name for each in path.parent.glob("*.py")))
+    spec = importlib.util.spec_from_file_location(f"_probfe_user_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.parent))  # so that it can import the files beside it
+    before = set(sys.modules)
+    # Python's cache of compiled files misses an edit that is made within the same second.
+    caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        spec.loader.exec_module(module)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{file} cannot be imported: {type(error).__name__}: {error}") from error
+    finally:
+        sys.dont_write_bytecode = caching
+    if not hasattr(module, name):
+        functions = [key for key, each in vars(module).items() if callable(each)]
+        raise unknown(f"function in {file}:", name, functions)
+
+    # Workers cannot import these files, so their code travels with the model.
+    for each in (module, *(sys.modules[key] for key in set(sys.modules) - before)):
+        if Path(getattr(each, "__file__", None) or "").parent == path.parent:
+            cloudpickle.register_pickle_by_value(each)
+    return getattr(module, name)

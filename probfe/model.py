@@ -3,7 +3,7 @@
 import functools
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -38,6 +38,8 @@ class Model(ABC):
     is refused before the first run, and results carry units.
     """
 
+    #: For people to read in a store. `load_model` sets it to the name that the model was asked by.
+    name: str = "model"
     inputs: Mapping[str, Input] = MappingProxyType({})
     outputs: Mapping[str, Output] = MappingProxyType({})
     #: Whether it takes every variable of a study, as `def g(**x)` does.
@@ -48,6 +50,22 @@ class Model(ABC):
     @abstractmethod
     def evaluate(self, point: Mapping[str, Any], /) -> Mapping[str, Any]:
         """Run once, and return the outputs by name."""
+
+    def identity(self) -> Any:
+        """All that the outputs depend on besides the inputs. A store keeps runs under it.
+
+        By default it is the whole object: its code, its attributes, and the options that it was
+        loaded with. Return plain data instead to add the contents of files, or leave something out.
+        """
+        return self
+
+    def resolution(self, point: Mapping[str, float], /) -> Mapping[str, float]:
+        """For inputs that reach the solver rounded, the place of their last digit near `point`."""
+        return {}
+
+    def cautions(self, point: Mapping[str, float], /) -> Sequence[str]:
+        """Reasons to doubt the outputs at a point that an answer rests on. They become warnings."""
+        return ()
 
     def complete(self, point: Mapping[str, Any], /) -> dict[str, float]:
         """`point` with the defaults filled in. Unknown and missing inputs are refused."""
@@ -64,6 +82,7 @@ class FunctionModel(Model):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
+        self.name = getattr(function, "__name__", type(function).__name__)
         self.vectorized = isinstance(function, _Vectorized)
         try:
             parameters = inspect.signature(function).parameters.values()
@@ -84,6 +103,9 @@ class FunctionModel(Model):
                     self.optional.add(each.name)
         self.inputs = inputs
 
+    def identity(self) -> Any:
+        return self.function, vars(self).get("_loaded_with")
+
     def evaluate(self, point: Mapping[str, Any], /) -> Mapping[str, Any]:
         if not self.takes_any and not point.keys() <= self.inputs.keys():
             refuse_unknown("input", point, self.inputs)
@@ -94,7 +116,7 @@ class _Adopted(Model):
     """An object with `inputs` and `evaluate` that does not derive from `Model`."""
 
     def __init__(self, source: Any) -> None:
-        self.source = source
+        self.source, self.name = source, type(source).__name__
         given = source.inputs
         given = given if isinstance(given, Mapping) else dict.fromkeys(given)
         self.inputs = {k: v if isinstance(v, Input) else Input(v) for k, v in given.items()}

@@ -3,16 +3,19 @@
 import functools
 import importlib
 import importlib.metadata
+import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pluggy
 
 from probfe import hookspecs
-from probfe.checks import create, suggest, unknown
+from probfe.checks import create, keywords, suggest, unknown
 from probfe.errors import InputError, ProbfeWarning
+from probfe.files import file_digest
 from probfe.model import Model, as_model
 
 HOOKS = {
@@ -34,6 +37,7 @@ class Offer:
 
 
 _skipped: dict[str, str] = {}
+_versions: dict[str, str] = {}  # of installed plugins, by top-level module
 
 
 def _skip(plugin: str, error: BaseException) -> None:
@@ -70,6 +74,7 @@ def _manager() -> pluggy.PluginManager:
         name = f"{entry.dist.name}:{entry.name}" if entry.dist else entry.name
         try:
             plugin = entry.load()
+            _versions[entry.module.partition(".")[0]] = entry.dist.version if entry.dist else ""
             if not manager.is_registered(plugin):
                 _add(manager, plugin, name)
         except (Exception, SystemExit) as error:  # a stranger's fault must not stop the others
@@ -128,4 +133,15 @@ def find(kind: str, name: str) -> Any:
 
 def load_model(name: str, /, **options: Any) -> Model:
     """Make the model that a plugin offers under `name`."""
-    return as_model(create(find("model", name), options, f"the model '{name}'"), name)
+    factory = find("model", name)
+    model = as_model(create(factory, options, f"the model '{name}'"), name)
+    # Part of its identity. Options that name files count by their contents too.
+    files = [Path(each) for each in options.values() if isinstance(each, str | os.PathLike)]
+    digests = [file_digest(each) for each in files if os.path.isfile(each)]  # noqa: PTH113 - never raises
+    plugin = _versions.get(getattr(factory, "__module__", "").partition(".")[0])
+    options = {k: v.default for k, v in (keywords(factory) or {}).items()} | options
+    plain = {
+        k: v for k, v in options.items() if isinstance(v, str | int | float | list | tuple | dict)
+    }
+    vars(model).update(name=name, _loaded_with=(plugin, plain, digests))
+    return model

@@ -29,6 +29,8 @@ class Result:
     calls: int = 0
     #: Those, and the earlier runs that it reused.
     evaluations: int = 0
+    #: How many of those failed.
+    failed_runs: int = 0
     #: Empty when the result can be used as it stands.
     warnings: tuple[str, ...] = ()
     #: Facts about how it was reached, which need no action.
@@ -63,6 +65,7 @@ class Result:
     def __repr__(self) -> str:
         reused = self.evaluations - self.calls
         runs = f"  model runs: {self.calls:,}" + (f" new, {reused:,} reused" if reused else "")
+        runs += f", {self.failed_runs:,} failed" if self.failed_runs else ""
         notes = [f"  {note}" for note in self.notes]
         return "\n".join(
             [*self.describe(), runs, *notes, *(f"  WARNING: {w}" for w in self.warnings)]
@@ -81,6 +84,8 @@ class ReliabilityResult(Result):
     beta: float
     #: 95 % bounds on pf, or None for a method with no error estimate.
     interval: tuple[float, float] | None = None
+    #: If failed runs were counted as failures: pf with none of them failing, and with all.
+    pf_bounds: tuple[float, float] | None = None
     #: The most likely point of the limit state, in physical values.
     design_point: Mapping[str, float] = field(default_factory=dict)
     #: Positive where raising the variable raises the limit state. Its squares sum to one.
@@ -150,6 +155,8 @@ class DistributionResult(Result):
     interval: Array | None = None
     #: For each variable, its alpha at each level: positive where it raises the output.
     alpha: Mapping[str, Array] = field(default_factory=dict)
+    #: For each variable, its value at each level's most likely point.
+    design_point: Mapping[str, Array] = field(default_factory=dict)
 
     def describe(self) -> list[str]:
         unit = f" {self.unit}" if self.unit else ""

@@ -1,6 +1,8 @@
 """A study: a model, what scatters, and what counts as failure."""
 
+import contextlib
 import math
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -8,15 +10,30 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from scipy import special, stats
 
 from probfe import expressions, registry
-from probfe.checks import Array, create, keywords, nearest, number, refuse_unknown, whole, within
+from probfe.checks import (
+    Array,
+    create,
+    keywords,
+    nearest,
+    number,
+    positive,
+    refuse_unknown,
+    whole,
+    within,
+)
 from probfe.errors import ConvergenceError, InputError, ProbfeWarning
+from probfe.execution.formula import Formula
+from probfe.execution.pools import pool_for
 from probfe.execution.progress import Progress
 from probfe.execution.response import ExpressionResponse, check_names
-from probfe.execution.runner import Account, Runner
+from probfe.execution.runner import Account, Runner, Settings
+from probfe.execution.runs import Run
+from probfe.execution.store import Store
 from probfe.expressions import Expression
-from probfe.model import DEFAULT_OUTPUT, Input, Model, as_model, required_inputs
+from probfe.model import DEFAULT_OUTPUT, Model, as_model, required_inputs
 from probfe.results import DistributionResult, ReliabilityResult, Result
 from probfe.variables.base import Distribution, as_variable
 from probfe.variables.correlation import checked_pairs
@@ -42,8 +59,20 @@ class Study:
         *,
         correlation: Mapping[tuple[str, str], float] | Sequence[Sequence[Any]] | None = None,
         correlation_space: str = "physical",
+        store: str | os.PathLike[str] | None = None,
+        workers: int = 1,
+        executor: Any = None,
+        retries: int = 0,
+        failed_runs: str = "stop",
         progress: bool = False,
     ) -> None:
+        refuse_unknown("failed_runs", [failed_runs], ["stop", "count-as-failure"])
+        self._settings = Settings(
+            store=None if store is None else Store(store),
+            pool=pool_for(whole("workers", workers), executor),
+            retries=whole("retries", retries, least=0),
+            lenient=failed_runs != "stop",
+        )
         self._model = None if model is None else as_model(model)
         self._variables = _checked_variables(variables)
         self._progress = progress
@@ -54,7 +83,7 @@ class Study:
             pairs = checked_pairs(correlation, list(laws), list(self._constants))
             self._space = Space(laws, pairs, physical=correlation_space == "physical")
 
-        self._runner = None if self._model is None else self._runner_of(self._model)
+        self._runner = None if self._model is None else self._runner_of(self._model, self._settings)
         self._limit_state = None
         if limit_state is not None:
             self._limit_state = self._expression("limit_state", limit_state)
@@ -113,6 +142,32 @@ class Study:
             },
         )
 
+    def sample(self, samples: int, *, seed: int = 0, spread: float = 1.0) -> list[Run]:
+        """Run the model on a Latin hypercube, such as to fit a surrogate, and return the runs.
+
+        `spread` widens the scatter in standard normal space, so as to reach into the tails.
+        """
+        if self._runner is None or not self._runner.names:
+            raise InputError("sample() needs a model that takes a random variable.")
+        design = stats.qmc.LatinHypercube(len(self._space), seed=whole("seed", seed, least=0))
+        u = positive("spread", spread) * special.ndtri(design.random(whole("samples", samples)))
+        rows = self._space.to_physical(u)[:, self._runner.columns(self._space)]
+        account = Account(progress=Progress("sampling" if self._progress else None))
+        account.progress.expect(len(rows))
+        with self._runner.session(), contextlib.closing(account.progress):
+            return self._runner.runs(rows, account, self._settings.lenient)
+
+    def close(self) -> None:
+        """End the processes that `workers` started. A later analysis starts new ones."""
+        if self._settings.pool:
+            self._settings.pool.close()
+
+    def __enter__(self) -> "Study":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def _method(self, kind: str, name: str, options: Mapping[str, Any]) -> Any:
         factory = registry.find("method", name)
         options = {key: value for key, value in options.items() if value is not None}
@@ -140,7 +195,7 @@ class Study:
             check_names(key, expression, self._variables, outputs)
         return expression
 
-    def _runner_of(self, model: Model) -> Runner:
+    def _runner_of(self, model: Model, settings: Settings) -> Runner:
         for name in required_inputs(model):
             if name not in self._variables:
                 like = nearest(name, self._variables.keys() - model.inputs.keys())
@@ -151,6 +206,7 @@ class Study:
             model,
             [name for name in self._space.names if name in taken],
             {name: value for name, value in self._constants.items() if name in taken},
+            settings,
         )
 
     def _response(self, key: str, expression: Expression, account: Account) -> ExpressionResponse:
@@ -158,8 +214,9 @@ class Study:
             raise InputError("variables: none of them is random. Give at least one a distribution.")
         runner = self._runner
         if runner is None:  # the formula is the model, so that its evaluations are counted
-            runner = self._runner_of(_Formula(expression, self._variables))
-            expression = expressions.just(runner.model.output)  # type: ignore[attr-defined]
+            formula = Formula(expression, self._variables)
+            runner = self._runner_of(formula, Settings(lenient=self._settings.lenient))
+            expression = expressions.just(formula.output)
         return ExpressionResponse(key, expression, self._space, self._constants, runner, account)
 
     def _unused(self, expression: Expression) -> list[str]:
@@ -185,7 +242,7 @@ class Study:
         expression: Expression,
         solve: Callable[[ExpressionResponse], Any],
         max_calls: int | None,
-        labels: Mapping[str, str],
+        labels: Mapping[str, Any],
     ) -> Any:
         unused = self._unused(expression)
         for message in unused:  # now, and not only after hours of runs
@@ -194,34 +251,26 @@ class Study:
         account = Account(math.inf if max_calls is None else int(max_calls), Progress(label))
 
         def finished(result: Result, *more: str) -> Any:
-            counts = {"calls": account.calls, "evaluations": account.evaluations}
-            changes: dict[str, Any] = {**labels, **counts}
-            return replace(result, warnings=(*more, *unused, *result.warnings), **changes)
+            return replace(
+                result,
+                calls=account.calls,
+                evaluations=account.evaluations,
+                failed_runs=max(account.failed, result.failed_runs),
+                warnings=(*more, *unused, *result.warnings, *response.cautions(result)),
+                notes=(*result.notes, *response.notes()),
+                **labels,
+            )
 
+        response = self._response(key, expression, account)
         try:
-            return finished(solve(self._response(key, expression, account)))
+            with response.session(), contextlib.closing(account.progress):
+                return finished(solve(response))
         except ConvergenceError as error:
             if isinstance(error.partial, Result):
                 error.partial = finished(error.partial, f"This is not an answer. {error}")
             else:
                 error.partial = None
             raise
-        finally:
-            account.progress.close()
-
-
-class _Formula(Model):
-    """An expression of the variables alone, as a model."""
-
-    vectorized = True
-
-    def __init__(self, expression: Expression, variables: Mapping[str, Any]) -> None:
-        self.expression, self.output = expression, f"({expression.text})"
-        self.inputs = {name: Input() for name in variables if name in expression.names}
-
-    def evaluate(self, point: Mapping[str, Any], /) -> Mapping[str, Any]:
-        values = self.expression({name: column[:, None] for name, column in point.items()})
-        return {self.output: values[:, 0] if values.ndim else float(values)}
 
 
 def _checked_variables(variables: Any) -> dict[str, Distribution | float]:

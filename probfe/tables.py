@@ -2,13 +2,16 @@
 
 import csv
 import io
+import os
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from probfe.checks import nearest
+import numpy as np
+
+from probfe.checks import Array, nearest, within
 from probfe.errors import InputError
 from probfe.files import read_text
 
@@ -71,10 +74,19 @@ def read_table(
     spellings: Mapping[str, Sequence[str]],
     required: Sequence[str],
     numeric: Sequence[str],
+    exact: bool = False,
 ) -> Table:
-    """Read the columns that `spellings` names, from the row of headings on."""
+    """Read the columns that `spellings` names, from the row of headings on.
+
+    `exact` is for headings that are users' own names, among which d and D differ.
+    """
     text = read_text(path)
-    columns = {folded(each): name for name, others in spellings.items() for each in (name, *others)}
+    fold = str if exact else folded
+    columns = {fold(each): name for name, others in spellings.items() for each in (name, *others)}
+
+    def heading(cell: str) -> str:
+        return columns.get(fold(cell), "")
+
     closest: list[str] = []
     for delimiter in _DELIMITERS:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -83,10 +95,10 @@ def read_table(
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
         for i, (_, cells) in enumerate(lines):
-            headings = [columns.get(folded(cell), "") for cell in cells]
+            headings = list(map(heading, cells))
             if set(required) <= set(headings):
                 _check_headings(path, cells, headings, list(spellings))
-                rows = _rows(path, headings, lines[i + 1 :], columns)
+                rows = _rows(path, headings, lines[i + 1 :], heading)
                 numbers = [row[name] for _, row in rows for name in numeric if name in row]
                 return Table(path, rows, _marks(numbers, delimiter))
             closest = max(closest, [each for each in headings if each], key=len)
@@ -108,11 +120,14 @@ def _check_headings(path: Path, cells: list[str], headings: list[str], known: li
 
 
 def _rows(
-    path: Path, headings: list[str], lines: list[tuple[int, list[str]]], columns: Mapping[str, str]
+    path: Path,
+    headings: list[str],
+    lines: list[tuple[int, list[str]]],
+    heading: Callable[[str], str],
 ) -> list[tuple[int, dict[str, str]]]:
     rows = []
     for line, cells in lines:
-        again = [columns.get(folded(cell), "") for cell in cells] == headings
+        again = list(map(heading, cells)) == headings
         if again or not any(cells) or cells[0].startswith("#"):
             continue
         if any(cells[len(headings) :]):
@@ -134,3 +149,14 @@ def _marks(numbers: Sequence[str], delimiter: str) -> str:
     if "." in marks and delimiter != ";" and not any("," in each for each in numbers):
         return "."
     return marks
+
+
+def read_columns(path: str | os.PathLike[str], names: Sequence[str]) -> dict[str, Array]:
+    """The numbers in the named columns of a user's table. An empty cell is NaN."""
+    table = read_table(Path(path), dict.fromkeys(names, ()), names, names, exact=True)
+    columns = {name: np.full(len(table.rows), np.nan) for name in names}
+    for i, (line, cells) in enumerate(table.rows):
+        with within(f"{path}, line {line}"):
+            for name, text in cells.items():
+                columns[name][i] = table.number(text, name)
+    return columns

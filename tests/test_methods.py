@@ -199,9 +199,10 @@ def test_sampled_s_mu_and_s_sigma_against_differences_of_pf(pairs):
 
     s_mu, s_sigma = differences_of_pf(MIXED, pf_of, 0.1)
     study = Study(None, MIXED, "a * b - 2 * c * d**2", correlation=pairs)
-    result = study.reliability("monte-carlo", samples=800_000)
-    assert result.s_mu == pytest.approx(s_mu, abs=0.02)
-    assert result.s_sigma == pytest.approx(s_sigma, abs=0.02)
+    results = [study.reliability("monte-carlo", samples=500_000, seed=seed) for seed in range(4)]
+    for name in MIXED:
+        found = np.mean([(each.s_mu[name], each.s_sigma[name]) for each in results], axis=0)
+        assert found == pytest.approx((s_mu[name], s_sigma[name]), abs=0.02)
 
 
 R_AND_S = {"R": Normal(mean=5, std=1), "S": Normal(mean=2, std=1)}

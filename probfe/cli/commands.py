@@ -4,21 +4,22 @@ import contextlib
 import os
 import shutil
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from probfe import registry
+from probfe.analyses import nominal_run
 from probfe.checks import within
 from probfe.cli.studyfile import read_study
 from probfe.errors import InputError
-from probfe.execution.runner import Account
+from probfe.execution.export import export_runs
 from probfe.report import folder as output
 from probfe.results import Result, table
 
-STUDY_FILE = "study.toml"
+STUDY_FILE, STORE_FILE = "study.toml", "runs.sqlite"
 
 
 def _study_path(study: Path | None, example: str | None) -> Path:
@@ -49,53 +50,80 @@ def _quiet_stdout(wanted: bool) -> Iterator[None]:
         os.close(saved)
 
 
-def run(study: Path | None, example: str | None, out: Path | None, json: bool) -> None:
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install it: pip install distributed") from None
+    try:
+        client = Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
+    with client:
+        if not client.nthreads():
+            print("The cluster has no workers yet; waiting for one.", file=sys.stderr)
+        yield client
+
+
+def run(
+    study: Path | None,
+    example: str | None,
+    out: Path | None,
+    json: bool,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
     path = _study_path(study, example)
     folder = out or Path(f"{example or path.stem}-results")
     results: list[Result] = []
-    with _quiet_stdout(json):
-        file = read_study(path, progress=True)
+    with _quiet_stdout(json), _cluster(scheduler) as client:
+        settings: dict[str, Any] = {"progress": True}
+        if workers is not None or client is not None:
+            settings |= {"workers": 1 if workers is None else workers, "executor": client}
+        file = read_study(path, folder / STORE_FILE, **settings)
         output.prepare(folder)
-        for number, analysis in enumerate(file.analyses, 1):
-            with within(f"{path}: analysis {number}"):
-                results.append(analysis.run(file.study))
-            output.write_results(folder, results, unfinished=number < len(file.analyses))
-            if not json:
-                print(results[-1], end="\n\n", flush=True)
+        with file.study or contextlib.nullcontext():
+            for number, analysis in enumerate(file.analyses, 1):
+                with within(f"{path}: analysis {number}"):
+                    results.append(analysis.run(file.study))
+                if not json:
+                    print(results[-1], end="\n\n", flush=True)
+                output.write_results(folder, results, unfinished=number < len(file.analyses))
         written = output.write_extras(folder, file.study, results)
         print(f"Written to {folder}: {', '.join(['results.json', *written])}")
     if json:
         print(output.as_json(results))
 
 
-def check(study: Path | None, example: str | None) -> None:
+def check(study: Path | None, example: str | None, out: Path | None) -> None:
     path = _study_path(study, example)
-    file = read_study(path)
+    file = read_study(path, out and out / STORE_FILE, workers=1)
     seconds, lines = 0.0, []
     if file.study is not None:
-        checked = file.study
-        lines += ["Variables", *(f"  {name} = {each}" for name, each in checked.variables.items())]
-        lines.append("Nominal run, at the means")
-        centre, rows = checked._space.centre, {}
-        start = time.perf_counter()
-        if checked._runner is not None:
-            taken = [checked._space.names.index(name) for name in checked._runner.names]
-            rows = {k: v[0] for k, v in checked._runner.run(centre[None, taken], Account()).items()}
-        seconds = time.perf_counter() - start
-        for number, analysis in enumerate(file.analyses, 1):
-            if expression := getattr(analysis, "expression", None):
-                with within(f"{path}: analysis {number}"):
-                    response = checked._response("expression", expression, Account())
-                    rows[expression.text] = response.at(centre)[0]
-                lines[:0] = [f"WARNING: {each}" for each in checked._unused(expression)]
-        shown = {k: f"{v:.6g}" if np.ndim(v) == 0 else f"{len(v)} values" for k, v in rows.items()}
-        lines = [*dict.fromkeys(lines), *table(shown.items())]
-    lines.append(f"Likely cost, at {seconds:.2g} s for the first run; later ones may be faster")
+        with within(str(path)):
+            expressions = [each.expression for each in file.analyses if hasattr(each, "expression")]
+            seconds, values, unused = nominal_run(file.study, expressions)
+        lines += [f"WARNING: {each}" for each in unused]
+        lines += ["Variables", *(f"  {k} = {v}" for k, v in file.study.variables.items())]
+        shown = {
+            k: f"{v:.6g}" if np.ndim(v) == 0 else f"{len(v)} values" for k, v in values.items()
+        }
+        lines += ["Nominal run, at the means", *table(shown.items())]
+    lines.append(f"Likely cost on one worker, at {seconds:.2g} s a run; later runs may be faster")
     lines += table(
         (title, "unknown", "") if runs is None else (title, f"{runs:,} runs", _span(runs * seconds))
         for title, runs in zip(file.titles, file.costs, strict=True)
     )
     print("\n".join([*lines, f"{path} is valid."]))
+
+
+def export(store: Path, table: Path) -> None:
+    count = export_runs(store / STORE_FILE if store.is_dir() else store, table)
+    print(f"Written to {table}: {count:,} runs")
 
 
 def _span(seconds: float) -> str:

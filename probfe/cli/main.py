@@ -1,6 +1,7 @@
 """The `probfe` command. Exit status: 0 done, 1 the analysis failed, 2 bad input."""
 
 import argparse
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ from probfe.cli import commands
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        known = ["run", "new", "check", "list", "--example", "--out", "--json"]
+        known = ["run", "new", "check", "list", "export"]
+        known += ["--example", "--out", "--json", "--workers", "--scheduler"]
         if message.startswith(("unrecognized arguments", "argument COMMAND")):
             typed = message.split(": ")[-1].split()[0].strip("'")
             like = nearest(typed, known)
@@ -38,10 +40,18 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", commands.run, "run a study", reads=True)
     run.add_argument("--out", type=Path, metavar="DIR", help="default: STUDY-results")
     run.add_argument("--json", action="store_true", help="print the results as JSON, and no more")
+    run.add_argument("--workers", type=int, metavar="N", help="processes on this machine")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     new = command("new", commands.new, "copy a shipped study to start from", reads=False)
     new.add_argument("name", metavar="NAME")
     new.add_argument("dir", nargs="?", type=Path, metavar="DIR", help="default: NAME")
-    command("check", commands.check, "validate a study, run it once, estimate its cost", reads=True)
+    check = command("check", commands.check, "validate, run once, estimate the cost", reads=True)
+    check.add_argument(
+        "--out", type=Path, metavar="DIR", help="keep the run in this folder's store"
+    )
+    export = command("export", commands.export, "write a store's runs as a table", reads=False)
+    export.add_argument("store", type=Path, metavar="STORE", help="or the folder that holds it")
+    export.add_argument("table", type=Path, metavar="TABLE.csv")
     command("list", commands.show_plugins, "list models, backends, methods, examples", reads=False)
     return parser
 
@@ -51,6 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a name that the console cannot show is no error
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    # A batch system ends a job with SIGTERM, which must end the solvers as Ctrl-C does.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", probfe.ProbfeWarning)
@@ -60,8 +72,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say(f"error: {error}")
         return 2 if isinstance(error, probfe.InputError) else 1
     except KeyboardInterrupt:
-        _say("interrupted")
+        _say("interrupted. Runs in the store are kept, and the same command goes on from them.")
         return 130
+    finally:
+        signal.signal(signal.SIGTERM, before)
     return 0
 
 

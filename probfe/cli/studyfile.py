@@ -1,8 +1,6 @@
 """Reading a study file, and refusing all that can be refused before the first run."""
 
 import contextlib
-import importlib.util
-import sys
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,13 +9,21 @@ from typing import Any
 
 from probfe import registry
 from probfe.analyses import Analysis
-from probfe.checks import create, refuse_unknown, unknown, within
+from probfe.checks import create, refuse_unknown, within
 from probfe.cli.variables import read_variables
 from probfe.errors import InputError
-from probfe.files import read_text
+from probfe.files import load_function, read_text
 from probfe.study import Study
 
-_STUDY_KEYS = ("limit_state", "correlation", "correlation_space")
+_STUDY_KEYS = (
+    "limit_state",
+    "correlation",
+    "correlation_space",
+    "store",
+    "workers",
+    "retries",
+    "failed_runs",
+)
 _KEYS = (*_STUDY_KEYS, "model", "variables", "analysis")
 
 
@@ -30,8 +36,12 @@ class StudyFile:
     titles: list[str]
 
 
-def read_study(path: Path, **settings: Any) -> StudyFile:
-    """`settings` go to the `Study`. Paths in the file are taken from the file's own folder."""
+def read_study(path: Path, store: Path | None = None, **settings: Any) -> StudyFile:
+    """Paths in the file start from its own folder.
+
+    `store` serves unless the file names one. `settings` go to the `Study`, whatever the file says.
+    """
+    store = store and store.absolute()
     text = read_text(path).replace("\u00a0", " ")  # the space that a web page leaves in pasted text
     folder = path.resolve().parent
     with within(str(path)), contextlib.chdir(folder):
@@ -58,7 +68,9 @@ def read_study(path: Path, **settings: Any) -> StudyFile:
             with within("model"):
                 model = _model(document["model"]) if "model" in document else None
             given = {key: document[key] for key in _STUDY_KEYS if key in document}
-            study = Study(model, variables, **given, **settings)
+            if given.setdefault("store", store) is False:
+                given["store"] = None
+            study = Study(model, variables, **(given | settings))
 
         analyses, costs = [], []
         for number, table in enumerate(tables, 1):
@@ -74,10 +86,17 @@ def _refuse_misplaced(document: Mapping[str, Any]) -> None:
     analyses = document.get("analysis")
     for table in (document.get("model"), document.get("variables"), *(analyses or ())):
         for key in (*_STUDY_KEYS, "variables"):
-            if isinstance(table, dict) and isinstance(table.get(key), str | list):
+            if isinstance(table, dict) and _is_setting(
+                key, table, table is document.get("variables")
+            ):
                 raise InputError(
                     f"{key} must stand at the top of the file, above the first [table]."
                 )
+
+
+def _is_setting(key: str, table: Mapping[str, Any], of_variables: bool) -> bool:
+    """Among the variables, `workers = 2` could be a constant, and gets the unused one's warning."""
+    return isinstance(table.get(key), str | list) if of_variables else key in table
 
 
 def _analysis(table: Mapping[str, Any]) -> Analysis:
@@ -104,25 +123,4 @@ def _model(table: Any) -> Any:
         return registry.load_model(table["name"], **options)
     if options:
         raise InputError("a function takes no options. Give its constants under [variables].")
-    return _function(str(table["function"]))
-
-
-def _function(reference: str) -> Any:
-    file, _, name = reference.rpartition(":")
-    path = Path(file).resolve()
-    if path.suffix != ".py" or not name:
-        raise InputError(f'function must read like "beam.py:stress", not {reference!r}.')
-    if not path.is_file():
-        raise unknown("file", file, sorted(each.name for each in path.parent.glob("*.py")))
-    spec = importlib.util.spec_from_file_location(f"_probfe_user_{path.stem}", path)
-    assert spec is not None and spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.append(str(path.parent))  # so that it can import the files beside it
-    try:
-        spec.loader.exec_module(module)
-    except (Exception, SystemExit) as error:
-        raise InputError(f"{file} cannot be imported: {type(error).__name__}: {error}") from error
-    if not hasattr(module, name):
-        functions = [key for key, each in vars(module).items() if callable(each)]
-        raise unknown(f"function in {file}:", name, functions)
-    return getattr(module, name)
+    return load_function(str(table["function"]))

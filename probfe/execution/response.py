@@ -1,6 +1,7 @@
 """An expression over variables and outputs, as the one function that a method sees."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from probfe.checks import Array, suggest
 from probfe.errors import InputError, ModelError
 from probfe.execution.rounding import resolutions
 from probfe.execution.runner import Account, Runner
+from probfe.execution.runs import failed_rows
 from probfe.expressions import CONSTANTS, Expression
+from probfe.results import Result
 from probfe.variables.space import Space
 
 
@@ -45,7 +48,7 @@ class ExpressionResponse:
         self.space = space
         self._key, self._expression, self._constants = key, expression, constants
         self._runner, self._account = runner, account
-        self._taken = [space.names.index(name) for name in runner.names]
+        self._taken = runner.columns(space)
         self._checked: Any = None
         account.check_outputs = self._check_outputs
 
@@ -53,10 +56,24 @@ class ExpressionResponse:
         return self.at(self.space.to_physical(np.atleast_2d(u)))
 
     def at(self, x: Array) -> Array:
-        x = np.atleast_2d(x)
+        return self._values(np.atleast_2d(x), lenient=False)
+
+    def sample(self, u: Array) -> Array:
+        return self._values(self.space.to_physical(np.atleast_2d(u)), self._runner.settings.lenient)
+
+    def resolution(self, x: Array) -> Array:
+        places = self._runner.model.resolution(self._runner.point(x[self._taken]))
+        return np.array([places.get(name, 0.0) for name in self.space.names])
+
+    def _values(self, x: Array, lenient: bool) -> Array:
         if not len(x):
             return np.empty(0)
-        values = self._combine(x, self._runner.run(x[:, self._taken], self._account))
+        table = self._runner.run(x[:, self._taken], self._account, lenient)
+        if lenient:
+            failed = failed_rows(table, len(x))
+            values = np.full(len(x), np.nan) if failed.all() else self._combine(x, table)
+            return np.where(failed | ~np.isfinite(values), -np.inf, values)
+        values = self._combine(x, table)
         sound = np.isfinite(values)
         if not sound.all():
             first = int(np.argmin(sound))
@@ -87,6 +104,28 @@ class ExpressionResponse:
 
     def expect(self, points: int) -> None:
         self._account.progress.expect(points)
+
+    def session(self) -> AbstractContextManager[None]:
+        """The context for calling it. Scatter that the solver would not see is refused."""
+        stds = np.array([law.std for law in self.space.distributions])
+        places = self.resolution(self.space.centre)
+        for i in np.flatnonzero(places > stds / 2):
+            raise InputError(
+                f"'{self.space.names[i]}' reaches the solver rounded to {places[i]:g}, which hides "
+                f"its std of {stds[i]:g}. Give its placeholder more digits."
+            )
+        return self._runner.session()
+
+    def cautions(self, result: Result) -> list[str]:
+        """What the model has to say of the points that a result rests on."""
+        design = getattr(result, "design_point", None) or self.space.by_name(self.space.centre)
+        x = np.column_stack([np.atleast_1d(design[name]) for name in self.space.names])
+        points = map(self._runner.point, x[:, self._taken])
+        return list(dict.fromkeys(c for each in points for c in self._runner.model.cautions(each)))
+
+    def notes(self) -> list[str]:
+        first = self._account.first_failure
+        return [f"the first failed run: {' '.join(str(first).split())}"] if first else []
 
     def _check_outputs(self, outputs: Iterable[str]) -> None:
         names = tuple(outputs)

@@ -1,19 +1,37 @@
 """Running batches of points on a model, so that no point is run twice."""
 
+import contextlib
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from probfe.checks import Array
 from probfe.errors import ConvergenceError, ModelError
+from probfe.execution import identity
+from probfe.execution.dispatch import Dispatcher
+from probfe.execution.pools import Pool
 from probfe.execution.progress import Progress
-from probfe.execution.runs import Outputs, run_at_once, run_once
+from probfe.execution.runs import Run, failed_rows, failure, run_at_once, run_once
+from probfe.execution.store import Store, key_of
 from probfe.model import Model
+from probfe.variables.space import Space
 
-# Past this size a batch of a vectorized model is cheaper to repeat than to remember.
+# Past these, a vectorized model's runs are cheaper to repeat than to keep.
 _LARGEST_REMEMBERED = 1000
+_MOST_STORED = 100_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a study's runs are made and kept."""
+
+    store: Store | None = None
+    pool: Pool | None = None
+    retries: int = 0
+    #: Whether sampling goes on past a failed run, and counts it as a failure.
+    lenient: bool = False
 
 
 @dataclass
@@ -26,6 +44,8 @@ class Account:
     check_outputs: Callable[[Iterable[str]], None] = lambda names: None
     calls: int = 0
     evaluations: int = 0
+    failed: int = 0
+    first_failure: ModelError | None = None
     seen: set[bytes] = field(default_factory=set)
 
     def charge(self, points: int) -> None:
@@ -39,70 +59,183 @@ class Account:
 class Runner:
     """Runs a model on rows of values of its random inputs, and remembers every run."""
 
-    def __init__(self, model: Model, names: Sequence[str], constants: Mapping[str, float]) -> None:
+    def __init__(
+        self, model: Model, names: Sequence[str], constants: Mapping[str, float], settings: Settings
+    ) -> None:
         self.model, self.names, self.constants = model, tuple(names), dict(constants)
-        self._runs: dict[bytes, Outputs | ModelError] = {}
+        self.settings = settings
+        self._runs: dict[bytes, Run] = {}
+        self._dispatcher: Dispatcher | None = None
+        self._stored_as = ""
+        self._defaults = {
+            k: float(v.default) for k, v in model.inputs.items() if v.default is not None
+        }
+
+    def columns(self, space: Space) -> list[int]:
+        """Which of the study's random variables the model takes."""
+        return [space.names.index(name) for name in self.names]
 
     def point(self, row: Array) -> dict[str, float]:
         return {**dict(zip(self.names, row.tolist(), strict=True)), **self.constants}
 
-    def run(self, rows: Array, account: Account) -> dict[str, Array]:
-        """Each output as an array with one row for each point."""
-        if self.model.vectorized and len(rows) > _LARGEST_REMEMBERED:
-            account.charge(len(rows))
-            table = self._at_once(rows, account)
-            account.evaluations += len(rows)
-            return table
+    @contextlib.contextmanager
+    def session(self) -> Iterator[None]:
+        """Runs are made inside this, which lasts for one analysis."""
+        try:
+            with self._stored() if self.settings.store else contextlib.nullcontext():
+                yield
+        except ModelError:  # it stopped the study, so the user may mend its cause and try again
+            self._runs = {key: run for key, run in self._runs.items() if run.error is None}
+            raise
 
+    @contextlib.contextmanager
+    def _stored(self) -> Iterator[None]:
+        assert self.settings.store is not None
+        fingerprint = identity.identify(self.model)
+        stored_as = f"{self.model.name}@{fingerprint}"
+        if stored_as != self._stored_as:
+            self._runs, self._dispatcher, self._stored_as = {}, None, stored_as
+        try:
+            with self.settings.store.opened():
+                yield
+        finally:
+            identity.note_own_changes(self.model, fingerprint)
+
+    def run(self, rows: Array, account: Account, lenient: bool = False) -> dict[str, Array]:
+        """Each output as an array with a row for each point. If `lenient`, NaN where it failed."""
+        kept = self.settings.store and account.evaluations + len(rows) <= _MOST_STORED
+        if self.model.vectorized and len(rows) > _LARGEST_REMEMBERED and not kept:
+            return self._unremembered(rows, account, lenient)
+        return _stacked(self.runs(rows, account, lenient))
+
+    def runs(self, rows: Array, account: Account, lenient: bool) -> list[Run]:
+        """The run of each point. Unless `lenient`, the first failed one is raised."""
         rows = np.ascontiguousarray(rows) + 0.0  # so that -0.0 has the key of 0.0
         keys = [row.tobytes() for row in rows]
-        places = dict(zip(keys, range(len(keys)), strict=True))
-        account.charge(len(places.keys() - account.seen))
-        if self.model.vectorized:
-            self._fill_at_once(
-                {k: rows[i] for k, i in places.items() if k not in self._runs}, account
-            )
-        runs = {key: self._recall(key, rows[place], account) for key, place in places.items()}
-        return _stacked([runs[key] for key in keys])
+        distinct = dict(zip(keys, rows, strict=True))
+        account.charge(len(distinct.keys() - account.seen))
+        missing = {}
+        for key, row in distinct.items():
+            run = self._runs.get(key) or self._from_store(key, row)
+            if run is None:
+                missing[key] = row
+            elif run.error is not None and not lenient:
+                break
+        account.progress.advance(len(distinct.keys() - account.seen - missing.keys()))
+        if missing:
+            self._make(missing, account, lenient)
+        # Counted in the batch's order, so that nothing depends on the store or on the workers.
+        for key in distinct:
+            self._count(key, account, lenient)
+        return [self._runs[key] for key in keys]
 
-    def _recall(self, key: bytes, row: Array, account: Account) -> Outputs:
-        if key not in self._runs:
-            account.calls += 1
-            try:
-                self._runs[key] = run_once(self.model, self.point(row))
-            except ModelError as error:
-                self._runs[key] = error
+    def _count(self, key: bytes, account: Account, lenient: bool) -> None:
+        run = self._runs[key]
         if key not in account.seen:
             account.seen.add(key)
             account.evaluations += 1
-            account.progress.advance(1)
-        run = self._runs[key]
-        if isinstance(run, ModelError):
-            raise run
-        account.check_outputs(run)
+            account.failed += run.error is not None
+        if run.error is None:
+            account.check_outputs(run.outputs)
+        elif not lenient:
+            raise failure(run)
+        elif account.first_failure is None:
+            account.first_failure = failure(run)
+
+    def _store_key(self, point: Mapping[str, float]) -> bytes:
+        return key_of(self._stored_as, {**self._defaults, **point})
+
+    def _from_store(self, key: bytes, row: Array) -> Run | None:
+        store = self.settings.store
+        run = store.find(self._store_key(self.point(row))) if store else None
+        if run is None:
+            return None
+        # A failure may have been the machine's, so it stands only if it is to be counted.
+        if run.error is not None and (
+            not self.settings.lenient or run.attempts <= self.settings.retries
+        ):
+            return None
+        self._runs[key] = run
         return run
 
-    def _fill_at_once(self, missing: Mapping[bytes, Array], account: Account) -> None:
-        if len(missing) > 1:
-            table = self._at_once(np.array(list(missing.values())), account, shown=False)
-            for i, key in enumerate(missing):
-                self._runs[key] = {name: rows[i].copy() for name, rows in table.items()}
+    def _keep(self, runs: Mapping[bytes, Run], account: Account) -> None:
+        account.calls += len(runs)
+        self._runs.update(runs)
+        if self.settings.store:
+            self.settings.store.add(
+                [
+                    (
+                        self._store_key(run.inputs),
+                        replace(
+                            run, model=self._stored_as, inputs={**self._defaults, **run.inputs}
+                        ),
+                    )
+                    for run in runs.values()
+                ]
+            )
+        account.progress.advance(len(runs))
 
-    def _at_once(self, rows: Array, account: Account, shown: bool = True) -> dict[str, Array]:
+    def _make(self, missing: Mapping[bytes, Array], account: Account, lenient: bool) -> None:
+        keys, points = list(missing), [self.point(row) for row in missing.values()]
+
+        def receive(index: int, run: Run) -> bool:
+            self._keep({keys[index]: run}, account)
+            if run.error is None:
+                account.check_outputs(run.outputs)
+            return lenient or run.error is None
+
+        pool, retries = self.settings.pool, self.settings.retries
+        left = list(range(len(keys)))
+        if self.model.vectorized and len(keys) > 1:
+            table = self._at_once(np.array(list(missing.values())))
+            failed = failed_rows(table, len(keys))
+            made = {
+                keys[i]: Run(inputs=points[i], outputs={k: v[i].copy() for k, v in table.items()})
+                for i in np.flatnonzero(~failed)
+            }
+            self._keep(made, account)
+            left = np.flatnonzero(failed).tolist()  # each again alone, to learn why
+        elif pool and not self.model.vectorized:
+            if self._dispatcher is None:
+                bundle = self.settings.store is None
+                self._dispatcher = Dispatcher(pool, self.model, retries, bundle)
+            self._dispatcher.run(points, receive)
+            return
+        for index in left:
+            if not receive(index, run_once(self.model, points[index], retries)):
+                break
+
+    def _at_once(self, rows: Array) -> dict[str, Array]:
         columns = {name: np.array(rows[:, i]) for i, name in enumerate(self.names)}
         columns |= {name: np.full(len(rows), value) for name, value in self.constants.items()}
-        table = run_at_once(self.model, columns, len(rows))
+        return run_at_once(self.model, columns, len(rows))
+
+    def _unremembered(self, rows: Array, account: Account, lenient: bool) -> dict[str, Array]:
+        account.charge(len(rows))
+        table = self._at_once(rows)
         account.calls += len(rows)
-        account.progress.advance(len(rows) * shown)
-        account.check_outputs(table)
+        account.evaluations += len(rows)
+        account.progress.advance(len(rows))
+        failed = np.flatnonzero(failed_rows(table, len(rows)))
+        if len(failed) and (not lenient or account.first_failure is None):
+            run = run_once(self.model, self.point(rows[failed[0]]))
+            account.first_failure = failure(replace(run, error=run.error or "An output is NaN."))
+            if not lenient:
+                raise account.first_failure
+        account.failed += len(failed)
+        if table:
+            account.check_outputs(table)
         return table
 
 
-def _stacked(runs: Sequence[Outputs]) -> dict[str, Array]:
+def _stacked(runs: Sequence[Run]) -> dict[str, Array]:
+    sound = [i for i, run in enumerate(runs) if run.error is None]
     table = {}
-    for name in runs[0]:
+    for name in runs[sound[0]].outputs if sound else ():
         try:
-            table[name] = np.array([run[name] for run in runs])
+            rows = np.array([runs[i].outputs[name] for i in sound])
         except (KeyError, ValueError):
             continue  # it comes and goes, or changes length: an error only if it is used
+        table[name] = np.full((len(runs), *rows.shape[1:]), np.nan)
+        table[name][sound] = rows
     return table

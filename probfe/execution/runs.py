@@ -1,55 +1,105 @@
-"""One call of a model, and the check that what came back is a result."""
+"""Calls of a model, and the check that what came back is a result."""
 
 import math
+import time
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from probfe.checks import Array
-from probfe.errors import InputError, ModelError
+from probfe.errors import DomainError, InputError, ModelError
 from probfe.model import Model, named
 
-#: A number, or a curve as a one-dimensional array, for each output.
-Outputs = dict[str, Any]
+
+@dataclass(frozen=True, kw_only=True, eq=False, slots=True)
+class Run:
+    """One run of a model, finished or failed."""
+
+    inputs: Mapping[str, float]
+    #: A number, or a curve as a one-dimensional array, for each output. Empty if the run failed.
+    outputs: Mapping[str, Any] = field(default_factory=dict)
+    seconds: float = 0.0
+    #: Why it failed, the path of its log, and how often it was tried.
+    error: str | None = None
+    log: str | None = None
+    attempts: int = 1
+    #: In a store, the model's name and fingerprint.
+    model: str = ""
+    _cause: BaseException | None = field(default=None, repr=False)
 
 
-def run_once(model: Model, point: Mapping[str, float]) -> Outputs:
-    """The outputs at one point. Whatever goes wrong is a `ModelError` that names the point."""
-    try:
-        if model.vectorized:
-            table = _columns(model, {name: np.array([each]) for name, each in point.items()}, 1)
-            return {name: _output(name, rows[0]) for name, rows in table.items()}
-        return {name: _output(name, each) for name, each in named(model.evaluate(point)).items()}
-    except ModelError as error:
-        error.point = dict(point)
-        raise
-    except (Exception, SystemExit) as error:
-        what = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        raise ModelError(f"The model raised {what}", point) from error
+def failure(run: Run) -> ModelError:
+    """A failed run as an error to raise."""
+    kind = DomainError if isinstance(run._cause, DomainError) else ModelError
+    tried = f" (tried {run.attempts} times)" if run.attempts > 1 else ""
+    error = kind(f"{run.error}{tried}", run.inputs, run.log)
+    error.__cause__ = run._cause.__cause__ if isinstance(run._cause, ModelError) else run._cause
+    return error
+
+
+def run_once(model: Model, point: Mapping[str, float], retries: int = 0) -> Run:
+    """Run at one point. Whatever goes wrong is recorded, not raised."""
+    start, attempts = time.perf_counter(), 0
+    while True:
+        attempts += 1
+        try:
+            if model.vectorized:
+                table = _columns(model, {name: np.array([each]) for name, each in point.items()}, 1)
+                returned: Mapping[str, Any] = {name: rows[0] for name, rows in table.items()}
+            else:
+                returned = named(model.evaluate(dict(point)))
+            outputs = {str(name): _output(name, each) for name, each in returned.items()}
+            return Run(inputs=point, outputs=outputs, seconds=time.perf_counter() - start)
+        except (Exception, SystemExit) as error:
+            if attempts > retries or isinstance(error, InputError):  # bad input stays bad
+                return Run(
+                    inputs=point,
+                    seconds=time.perf_counter() - start,
+                    error=_message(error),
+                    log=error.log if isinstance(error, ModelError) else None,
+                    attempts=attempts,
+                    _cause=error,
+                )
+
+
+def _message(error: BaseException) -> str:
+    if isinstance(error, ModelError | InputError):
+        return str(error.args[0])
+    return f"The model raised {type(error).__name__}: {error}"
 
 
 def run_at_once(model: Model, columns: Mapping[str, Array], count: int) -> dict[str, Array]:
-    """The outputs of a vectorized model, with one row for each run."""
+    """The outputs of a vectorized model, with one row for each run: all NaN for a failed one."""
     try:
         table = _columns(model, columns, count)
-        sound = np.ones(count, dtype=bool)
-        for rows in table.values():
-            sound &= np.isfinite(rows).reshape(count, -1).all(axis=1)
-        if sound.all():
-            return table
-        suspects, cause = np.flatnonzero(~sound)[:1], None
     except Exception as error:
-        if count > 1:  # halve the batch, to name the point
-            for half in np.array_split(np.arange(count), 2):
-                run_at_once(model, {name: each[half] for name, each in columns.items()}, len(half))
-        suspects, cause = np.arange(1), error
-    point = {name: float(each[suspects[0]]) for name, each in columns.items()}
-    run_once(model, point)
-    raise ModelError(
-        f"The model failed on {count} points at once, but not on each alone ({cause or 'NaN'}). "
-        "If it cannot take arrays, do not mark it as vectorized."
-    ) from cause
+        if count == 1:
+            return {}
+        # Halve the batch, to find the points at fault.
+        halves = np.array_split(np.arange(count), 2)
+        parts = [run_at_once(model, {k: v[h] for k, v in columns.items()}, len(h)) for h in halves]
+        table = {}
+        for half, part in zip(halves, parts, strict=True):
+            for name, rows in part.items():
+                table.setdefault(name, np.full((count, *rows.shape[1:]), np.nan))[half] = rows
+        if not failed_rows(table, count).any():
+            raise ModelError(
+                f"The model failed on {count} points at once, but not on each alone ({error}). "
+                "If it cannot take arrays, do not mark it as vectorized."
+            ) from error
+    failed = failed_rows(table, count)
+    if failed.any():
+        table = {name: np.where(failed, np.nan, rows.T).T for name, rows in table.items()}
+    return table
+
+
+def failed_rows(table: Mapping[str, Array], count: int) -> Array:
+    failed = np.full(count, not table)
+    for rows in table.values():
+        failed |= ~np.isfinite(rows).reshape(count, -1).all(axis=1)
+    return failed
 
 
 def _columns(model: Model, columns: Mapping[str, Array], count: int) -> dict[str, Array]:
@@ -58,7 +108,7 @@ def _columns(model: Model, columns: Mapping[str, Array], count: int) -> dict[str
         rows = _numbers(name, returned)
         if rows.ndim == 0 and count > 1 and not isinstance(returned, np.generic):
             rows = np.full(count, rows)  # a plain constant; a NumPy scalar is a stray reduction
-        table[name] = np.atleast_1d(rows)
+        table[name] = rows.reshape(len(rows), -1) if rows.ndim > 2 else np.atleast_1d(rows)
         if len(table[name]) != count:
             raise ModelError(
                 f"The output '{name}' has the shape {rows.shape}, not one row for each of "

@@ -84,6 +84,7 @@ def distribution_result(
     space = at_means.space
     values = np.array([found.value for found in levels])
     alphas = np.array([space.importance(found.normal) for found in levels])
+    points = space.to_physical(np.array([found.u for found in levels]))
     mean, std = _moments(at_means, probabilities, values)
     warnings = [*warnings, *_noise_warnings(levels)]
     rises = np.diff(values[np.argsort(probabilities)])
@@ -98,6 +99,7 @@ def distribution_result(
         mean=mean,
         std=std,
         alpha=dict(zip(space.names, alphas.T, strict=True)),
+        design_point=dict(zip(space.names, points.T, strict=True)),
         warnings=tuple(warnings),
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from probfe.checks import Array
+from probfe.errors import ConvergenceError
 from probfe.methods.protocol import Options, Response
 from probfe.results import DistributionResult, ReliabilityResult
 from probfe.variables import moment_effects
@@ -25,16 +26,23 @@ class MonteCarlo(Options):
         space, tally = response.space, _Tally()
         wanted = self.samples or (_MOST_SAMPLES if self.target_cov else self._default)
         for u in self._batches(response, wanted, may_stop=self.target_cov is not None):
-            tally.add(u, response(u))
+            tally.add(u, response.sample(u))
             if self.target_cov and tally.rarer >= _THIN and tally.cov <= self.target_cov:
                 wanted = tally.count
                 break
 
         count, failures = tally.count, tally.failures
         pf = failures / count
-        low = special.betaincinv(failures, count - failures + 1, 0.025) if failures else 0.0
+        certain = failures - tally.broken
+        low = special.betaincinv(certain, count - certain + 1, 0.025) if certain else 0.0
         high = special.betaincinv(failures + 1, count - failures, 0.975) if pf < 1 else 1.0
         warnings = self._shortfall(count, wanted, tally.cov)
+        if tally.broken:
+            warnings.append(
+                f"{tally.broken:,} of {count:,} runs failed, and count as failures. Had they all "
+                f"been safe, pf would be {certain / count:.4g} and not {pf:.4g}; the interval "
+                "covers both."
+            )
         if not tally.rarer:
             warnings.append(
                 f"No {'safe' if failures else 'failure'} point was found in {count:,} samples, "
@@ -53,7 +61,7 @@ class MonteCarlo(Options):
             effects = moment_effects.from_samples(space, failed, safe, pf, count)
             s_mu, s_sigma = map(space.by_name, effects)
             rise = safe.mean(axis=0) - failed.mean(axis=0)
-            if sum(map(len, tally.points)) == count:
+            if sum(map(len, tally.points)) == count and not tally.broken:
                 rise = _rise(np.vstack(tally.points), np.concatenate(tally.values), 0.0)
             alpha = space.by_name(space.importance(rise))
             rare = failed if pf <= 0.5 else safe
@@ -62,6 +70,8 @@ class MonteCarlo(Options):
             pf=pf,
             beta=-special.ndtri(pf),
             interval=(low, high),
+            pf_bounds=(certain / count, pf) if tally.broken else None,
+            failed_runs=tally.broken,
             design_point=point,
             alpha=alpha,
             s_mu=s_mu,
@@ -81,20 +91,33 @@ class MonteCarlo(Options):
         kept: list[Array] = []
         batches = []
         for u in self._batches(response, wanted):
-            batches.append(response(u))
+            batches.append(response.sample(u))
             _keep(kept, u)
         values, points = np.concatenate(batches), np.vstack(kept)
-        count = len(values)
+        count, sound = len(values), np.isfinite(values)
+        values, points, broken = values[sound], points[sound[: len(points)]], int((~sound).sum())
+        if not len(points):
+            raise ConvergenceError(f"All {count:,} runs failed, so the output has no levels.")
 
         levels = np.quantile(values, probabilities, method="median_unbiased")
         # The count of samples below a true level is binomial, which gives ranks that bracket it.
         ranks = stats.binom.ppf([0.025, 0.975], count, probabilities[:, None]).astype(int)
-        interval = np.r_[-np.inf, np.sort(values), np.inf][ranks + np.array([0, 1])]
-        alphas = np.zeros((len(space), len(levels)))
+        # A failed run has no value, so it may lie on either side.
+        ranks = np.clip(ranks + np.array([-broken, 1]), 0, len(values) + 1)
+        interval = np.r_[-np.inf, np.sort(values), np.inf][ranks]
+        alphas, likeliest = np.zeros((2, len(space), len(levels)))
         for i, level in enumerate(levels):
             alphas[:, i] = space.importance(_rise(points, values[: len(points)], level))
+            side = np.sign(probabilities[i] - 0.5) * (values[: len(points)] - level)
+            nearest = np.where(side >= min(side.max(), 0), (points**2).sum(axis=1), np.inf).argmin()
+            likeliest[:, i] = space.to_physical(points[nearest])
 
         warnings = self._shortfall(count, wanted, math.sqrt((1 - tail) / tail / count))
+        if broken:
+            warnings.append(
+                f"{broken:,} of {count:,} runs failed. The levels are those of the others; the "
+                "intervals allow for any value that the failed ones might have had."
+            )
         if round(tail * count, 6) < _THIN:
             warnings.append(
                 f"{count:,} samples are too few for a tail probability of {tail:.3g}: go by the "
@@ -104,9 +127,11 @@ class MonteCarlo(Options):
             probabilities=probabilities,
             values=levels,
             mean=values.mean(),
-            std=values.std(ddof=1) if count > 1 else math.nan,
+            std=values.std(ddof=1) if len(values) > 1 else math.nan,
             interval=interval,
             alpha=dict(zip(space.names, alphas, strict=True)),
+            design_point=dict(zip(space.names, likeliest, strict=True)),
+            failed_runs=broken,
             warnings=tuple(warnings),
             notes=(f"{count:,} samples, seed {self.seed}",),
         )
@@ -170,7 +195,7 @@ class _Tally:
     """The counts so far, with the first failed, the first safe and the very first samples."""
 
     def __init__(self) -> None:
-        self.count = self.failures = 0
+        self.count = self.failures = self.broken = 0
         self.kept: tuple[list[Array], list[Array]] = ([], [])
         self.points: list[Array] = []
         self.values: list[Array] = []
@@ -179,6 +204,7 @@ class _Tally:
         failed = values <= 0
         self.count += len(values)
         self.failures += int(failed.sum())
+        self.broken += int(np.isinf(values).sum())
         _keep(self.kept[0], u[failed])
         _keep(self.kept[1], u[~failed])
         _keep(self.points, u)
@@ -197,4 +223,7 @@ class _Tally:
         values = np.concatenate(self.values)
         farthest = -special.ndtri(1 / (len(values) + 1))
         probabilities = special.ndtr(np.linspace(-farthest, farthest, 101))
-        return np.column_stack([np.quantile(values, probabilities), probabilities])
+        rows = np.column_stack(
+            [np.quantile(values, probabilities, method="nearest"), probabilities]
+        )
+        return rows[np.isfinite(rows[:, 0])]

@@ -22,6 +22,15 @@ class Response(Protocol):
     def at(self, x: Array) -> Array:
         """The same at points given in physical values."""
 
+    def sample(self, u: Array) -> Array:
+        """The same as calling it, for a method that only counts and ranks the values.
+
+        If the study counts failed runs as failures, each gives -inf in place of an error.
+        """
+
+    def resolution(self, x: Array) -> Array:
+        """For each variable, the place of the last digit that reaches the solver; mostly 0."""
+
     def rounding(self, x: Array) -> float:
         """The error that the model's last printed digit leaves in the values at these points."""
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from probfe.checks import Array
-from probfe.errors import ConvergenceError, ModelError
+from probfe.errors import ConvergenceError, InputError, ModelError
 from probfe.methods.protocol import Response
 from probfe.variables.space import Space
 
@@ -100,11 +100,22 @@ class Differences:
         return True
 
     def _linearise(self, x: Array, z: Array) -> Plane:
+        places, rates = self.response.resolution(x), self.space._rates(z)
+        coarseness = np.divide(places, rates, out=np.zeros(len(x)), where=rates > 0)
+        if not self.fixed_step:  # a step must span many of the digits that the solver is given
+            self.step = max(self.step, min(50 * coarseness.max(), LARGEST_STEP))
+        if coarseness.max() > self.step / 4:
+            name = self.space.names[coarseness.argmax()]
+            raise InputError(
+                f"'{name}' reaches the solver rounded to {places[coarseness.argmax()]:g}, which is "
+                "too coarse to show a difference step. Give its placeholder more digits."
+            )
         level = float(self.response.at(x[None])[0])
         while True:
             slopes, stencil = self._slopes(x, z, level)
-            scatter = float(np.linalg.norm(slopes * self.space._rates(z)))
+            scatter = float(np.linalg.norm(slopes * rates))
             noise = max(self.noise, self.response.rounding(stencil), _EPS * abs(level))
+            noise += float(np.linalg.norm(slopes * places)) / 2
             used = self.step
             if not self.fixed_step:
                 self.step = max(used, _balanced_step(noise, scatter))

@@ -1,0 +1,33 @@
+"""Two workers against one, on FE trials of the stem. Starting the workers is counted.
+
+python benchmarks/workers.py
+"""
+
+import time
+
+import probfe
+from common import STEM
+
+CASES = [("skfem", 31_000, 200), ("calculix", 6000, 16)]
+
+
+def seconds(backend: str, elements: int, trials: int, workers: int) -> float:
+    model = probfe.load_model("hip-stem", backend=backend, elements=elements)
+    start = time.perf_counter()
+    with probfe.Study(model, STEM, workers=workers) as study:
+        study.sample(trials)
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    probfe.load_model("hip-stem").evaluate({})  # compiles the kernels, once for all time
+    for backend, elements, trials in CASES:
+        one, two = (seconds(backend, elements, trials, workers) for workers in (1, 2))
+        print(
+            f"{backend}, {trials} trials of {elements:,} elements: {one:.1f} s on one worker, "
+            f"{two:.1f} s on two: {one / two:.2f} times as fast"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""A store's runs, for use outside a study."""
+
+import csv
+import os
+from typing import Any
+
+import numpy as np
+
+from probfe.errors import InputError
+from probfe.execution.runs import Run
+from probfe.execution.store import Store
+from probfe.files import whole_file
+
+
+def read_runs(store: str | os.PathLike[str]) -> list[Run]:
+    """Every run in a store, failed ones too, in the order in which they ended."""
+    return Store(store).everything()
+
+
+def export_runs(store: str | os.PathLike[str], table: str | os.PathLike[str]) -> int:
+    """Write a store's runs as a CSV table, and return how many there are."""
+    runs = read_runs(store)
+    if os.path.realpath(store) == os.path.realpath(table):
+        raise InputError("The table would overwrite the store. Give it another name.")
+    columns: dict[tuple[int, str], str] = {}
+    rows = []
+    for run in runs:
+        cells: dict[tuple[int, str], Any] = {(0, "model"): run.model}
+        cells |= {(1, name): value for name, value in run.inputs.items()}
+        for name, value in run.outputs.items():
+            points = enumerate(np.ravel(value).tolist())
+            cells |= {(2, f"{name}[{i}]" if np.ndim(value) else name): each for i, each in points}
+        cells |= {(3, "seconds"): run.seconds, (3, "error"): run.error or ""}
+        columns |= {key: key[1] for key in cells}
+        rows.append(cells)
+    order = sorted(columns, key=lambda key: key[0])
+    # The byte-order mark tells Excel that this is UTF-8.
+    with whole_file(table) as draft, draft.open("w", newline="", encoding="utf-8-sig") as file:
+        writer = csv.writer(file)
+        writer.writerow(_inert(columns[key]) for key in order)
+        writer.writerows([_inert(cells.get(key, "")) for key in order] for cells in rows)
+    return len(runs)
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would take for a formula gets the quote that keeps it text."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell

@@ -1,0 +1,20 @@
+"""Helpers for plugin authors: checks whose errors read like probfe's own, files and programs."""
+
+from probfe.checks import number, positive, refuse_unknown, unknown, whole, within
+from probfe.execution.processes import run_program
+from probfe.files import file_digest, load_function, whole_file
+from probfe.tables import read_columns
+
+__all__ = [
+    "file_digest",
+    "load_function",
+    "number",
+    "positive",
+    "read_columns",
+    "refuse_unknown",
+    "run_program",
+    "unknown",
+    "whole",
+    "whole_file",
+    "within",
+]
