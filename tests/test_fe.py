@@ -17,8 +17,11 @@ def solve(*arguments):
 
 
 @pytest.mark.parametrize("check", BACKEND_CHECKS)
-def test_conformance(check):
-    check(fe.load_backend("skfem"))
+@pytest.mark.parametrize("backend", ["skfem", "calculix"])
+def test_conformance(backend, check, request):
+    if backend == "calculix":
+        request.getfixturevalue("ccx")
+    check(fe.load_backend(backend))
 
 
 @pytest.mark.parametrize(("cell_type", "order"), [("tetra", 1), ("tetra10", 2)])
