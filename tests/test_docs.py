@@ -2,6 +2,7 @@
 
 A block whose first line is `# file: NAME` is saved under that name. Python blocks run in turn as
 one script, and each line of an `sh` block that starts with `probfe` is run as a command.
+A block that starts `# untried` needs a program that is not at hand.
 """
 
 import doctest
@@ -20,10 +21,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, command, tmp_path):
+def test_examples_run(page, command, tmp_path, request):
     script, commands = [], []
     text = page.read_text(encoding="utf-8")
     for language, body in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+        if body.startswith("# untried"):
+            continue
+        if '"calculix"' in body:
+            request.getfixturevalue("ccx")
         if named := re.match(r"(?:#|\*\*) file: (\S+)", body):
             (tmp_path / named[1]).write_text(body, encoding="utf-8")
         elif language == "python":

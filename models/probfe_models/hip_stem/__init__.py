@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import probfe
+from probfe_models.hip_stem.beam import BeamStem
 
 
 def _hip_stem(backend: Any = "skfem", elements: int = 6000) -> probfe.Model:
@@ -15,7 +16,7 @@ def _hip_stem(backend: Any = "skfem", elements: int = 6000) -> probfe.Model:
 
 @probfe.hookimpl
 def probfe_models() -> dict[str, Callable[..., probfe.Model]]:
-    return {"hip-stem": _hip_stem}
+    return {"hip-stem": _hip_stem, "hip-stem-beam": BeamStem}
 
 
 @probfe.hookimpl
