@@ -14,3 +14,14 @@ STEM = {
     "E": Lognormal(mean=210_000, std=38_000),
     "nu": Lognormal(mean=0.28, std=0.005),
 }
+
+#: For examples/bracket.py.
+BRACKET = {
+    "radius": Normal(mean=8, std=0.2),
+    "offset": Normal(mean=0, std=0.3),
+    "thickness": Normal(mean=10, std=0.1),
+    "E_plate": Lognormal(mean=70_000, cov=0.05),
+    "E_bush": Lognormal(mean=210_000, cov=0.05),
+    "pull": Normal(mean=5000, std=500),
+    "shear": Normal(mean=1000, std=200),
+}

@@ -15,7 +15,7 @@ from probfe.errors import (
 from probfe.execution.export import export_runs, read_runs
 from probfe.execution.runs import Run
 from probfe.hookspecs import hookimpl
-from probfe.model import Input, Model, Output, vectorized
+from probfe.model import Evaluation, Input, Model, Output, vectorized
 from probfe.registry import load_model, register, unregister
 from probfe.results import DistributionResult, ReliabilityResult, Result
 from probfe.study import Study
@@ -37,6 +37,7 @@ __all__ = [
     "ConvergenceError",
     "DistributionResult",
     "DomainError",
+    "Evaluation",
     "Exponential",
     "Gamma",
     "Gumbel",

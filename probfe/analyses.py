@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from probfe.errors import InputError
-from probfe.execution.runner import Account
+from probfe.execution.account import Account
 from probfe.expressions import Expression
 from probfe.results import Result
 from probfe.study import DEFAULT_PROBABILITIES, Study, checked_probabilities

@@ -76,9 +76,15 @@ def whole(key: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def _parameters(factory: Callable[..., Any]) -> list[inspect.Parameter]:
+    if isinstance(factory, type) and inspect.isfunction(factory.__init__):  # type: ignore[misc]
+        return list(inspect.signature(factory.__init__).parameters.values())[1:]  # type: ignore[misc]
+    return list(inspect.signature(factory).parameters.values())
+
+
 def keywords(factory: Callable[..., Any]) -> dict[str, inspect.Parameter] | None:
     """The keywords that `factory` takes, or None if it takes any."""
-    parameters = inspect.signature(factory).parameters.values()
+    parameters = _parameters(factory)
     if any(each.kind is each.VAR_KEYWORD for each in parameters):
         return None
     return {each.name: each for each in parameters if each.kind is not each.VAR_POSITIONAL}
@@ -89,11 +95,18 @@ def create(factory: Callable[..., T], options: Mapping[str, Any], owner: str) ->
     known = keywords(factory)
     if known is not None:
         refuse_unknown(f"option of {owner}:", options, known)
-    for name, each in inspect.signature(factory).parameters.items():
+    for each in _parameters(factory):
+        name = each.name
         named = each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
         if named and each.default is each.empty and name not in options:
             raise InputError(f"The option '{name}' of {owner} is missing. Add it.")
-    return factory(**options)
+    try:
+        return factory(**options)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{owner[0].upper()}{owner[1:]} cannot be made from the options {', '.join(options)}: "
+            f"{error}. Check that each has the right type."
+        ) from error
 
 
 @contextmanager

@@ -10,8 +10,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
-
 from probfe.checks import unknown
 from probfe.errors import InputError
 
@@ -46,6 +44,11 @@ def read_text(path: Path) -> str:
     raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8 text.")
 
 
+def cache_folder() -> Path:
+    """Where probfe keeps small notes between processes. It may not exist yet."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "probfe")  # noqa: PTH111
+
+
 def file_digest(path: Path) -> str:
     """A fingerprint of a file's contents."""
     with path.open("rb") as file:
@@ -60,6 +63,8 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         yield draft
         draft.replace(path)
+    except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
     finally:
         draft.unlink(missing_ok=True)
 
@@ -76,7 +81,6 @@ def load_function(reference: str) -> Any:
     assert spec is not None and spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.append(str(path.parent))  # so that it can import the files beside it
-    before = set(sys.modules)
     # Python's cache of compiled files misses an edit that is made within the same second.
     caching, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
@@ -88,9 +92,4 @@ def load_function(reference: str) -> Any:
     if not hasattr(module, name):
         functions = [key for key, each in vars(module).items() if callable(each)]
         raise unknown(f"function in {file}:", name, functions)
-
-    # Workers cannot import these files, so their code travels with the model.
-    for each in (module, *(sys.modules[key] for key in set(sys.modules) - before)):
-        if Path(getattr(each, "__file__", None) or "").parent == path.parent:
-            cloudpickle.register_pickle_by_value(each)
     return getattr(module, name)

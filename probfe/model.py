@@ -31,6 +31,22 @@ class Output:
     meaning: str = ""
 
 
+class Evaluation(dict[str, Any]):
+    """Outputs by name, from a model that may answer by a reduced model in place of the full one."""
+
+    def __init__(
+        self,
+        outputs: Mapping[str, Any],
+        tolerance: float = 0.0,
+        spot_check_error: float | None = None,
+    ) -> None:
+        super().__init__(outputs)
+        #: The relative error that they may have; 0 if they are exact.
+        self.tolerance = tolerance
+        #: If this exact run checked a reduced answer that would have been given: that one's error.
+        self.spot_check_error = spot_check_error
+
+
 class Model(ABC):
     """The base of a model that says more about itself than a plain function can.
 
@@ -46,10 +62,16 @@ class Model(ABC):
     takes_any: bool = False
     #: Whether `evaluate` takes an array of values for each input.
     vectorized: bool = False
+    #: If set, `evaluate` may return an `Evaluation` with this relative error.
+    output_tolerance: float | None = None
 
     @abstractmethod
     def evaluate(self, point: Mapping[str, Any], /) -> Mapping[str, Any]:
         """Run once, and return the outputs by name."""
+
+    def evaluate_exactly(self, point: Mapping[str, Any], /) -> Mapping[str, Any]:
+        """The same without `output_tolerance`, as gradients and searches need."""
+        return self.evaluate(point)
 
     def identity(self) -> Any:
         """All that the outputs depend on besides the inputs. A store keeps runs under it.

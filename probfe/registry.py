@@ -135,13 +135,15 @@ def load_model(name: str, /, **options: Any) -> Model:
     """Make the model that a plugin offers under `name`."""
     factory = find("model", name)
     model = as_model(create(factory, options, f"the model '{name}'"), name)
-    # Part of its identity. Options that name files count by their contents too.
+    # Part of its identity: the options that it does not keep as attributes, and files' contents.
     files = [Path(each) for each in options.values() if isinstance(each, str | os.PathLike)]
     digests = [file_digest(each) for each in files if os.path.isfile(each)]  # noqa: PTH113 - never raises
     plugin = _versions.get(getattr(factory, "__module__", "").partition(".")[0])
     options = {k: v.default for k, v in (keywords(factory) or {}).items()} | options
     plain = {
-        k: v for k, v in options.items() if isinstance(v, str | int | float | list | tuple | dict)
+        name: value
+        for name, value in sorted(options.items())
+        if isinstance(value, str | int | float | list | tuple | dict) and name not in vars(model)
     }
     vars(model).update(name=name, _loaded_with=(plugin, plain, digests))
     return model

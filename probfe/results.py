@@ -31,6 +31,9 @@ class Result:
     evaluations: int = 0
     #: How many of those failed.
     failed_runs: int = 0
+    #: How many came from a reduced model, and the largest relative error that spot checks found.
+    reduced_runs: int = 0
+    spot_check_error: float | None = None
     #: Empty when the result can be used as it stands.
     warnings: tuple[str, ...] = ()
     #: Facts about how it was reached, which need no action.

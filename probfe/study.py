@@ -25,11 +25,12 @@ from probfe.checks import (
     within,
 )
 from probfe.errors import ConvergenceError, InputError, ProbfeWarning
+from probfe.execution.account import Account
 from probfe.execution.formula import Formula
 from probfe.execution.pools import pool_for
 from probfe.execution.progress import Progress
 from probfe.execution.response import ExpressionResponse, check_names
-from probfe.execution.runner import Account, Runner, Settings
+from probfe.execution.runner import Runner, Settings
 from probfe.execution.runs import Run
 from probfe.execution.store import Store
 from probfe.expressions import Expression
@@ -155,7 +156,7 @@ class Study:
         account = Account(progress=Progress("sampling" if self._progress else None))
         account.progress.expect(len(rows))
         with self._runner.session(), contextlib.closing(account.progress):
-            return self._runner.runs(rows, account, self._settings.lenient)
+            return self._runner.runs(rows, account, sampling=True)
 
     def close(self) -> None:
         """End the processes that `workers` started. A later analysis starts new ones."""
@@ -256,6 +257,8 @@ class Study:
                 calls=account.calls,
                 evaluations=account.evaluations,
                 failed_runs=max(account.failed, result.failed_runs),
+                reduced_runs=account.reduced,
+                spot_check_error=max(account.spot_checks, default=None),
                 warnings=(*more, *unused, *result.warnings, *response.cautions(result)),
                 notes=(*result.notes, *response.notes()),
                 **labels,

@@ -2,10 +2,11 @@
 
 from probfe.checks import number, positive, refuse_unknown, unknown, whole, within
 from probfe.execution.processes import run_program
-from probfe.files import file_digest, load_function, whole_file
+from probfe.files import cache_folder, file_digest, load_function, whole_file
 from probfe.tables import read_columns
 
 __all__ = [
+    "cache_folder",
     "file_digest",
     "load_function",
     "number",

@@ -260,3 +260,45 @@ def test_the_stem_on_both_backends(ccx):
         Study(model, variables, "390 - peak_stress").reliability("mv") for model in models
     )
     assert theirs.alpha == pytest.approx(ours.alpha, abs=0.005)
+
+
+def test_text_beside_a_placeholder_counts_toward_the_20_characters(bar):
+    model = bar(BAR.replace("{{ E }}", "{{ E }}e+03").replace("{{ pull }}", "-{{ pull }}"))
+    found = model.evaluate({"E": 200.1234567890123, "pull": 1.2345678901234567e-10, "length": 100})
+    assert found["tip"] == pytest.approx(-1.23456789e-10 * 100 / 200_123.457, rel=1e-5, abs=0)
+
+
+def test_the_decks_own_output_set_does_not_narrow_an_output(bar):
+    text = BAR.replace("*END STEP", "*NODE FILE, NSET=Root\nU\n*END STEP")
+    peak = {"field": "U", "component": "x", "reduce": "max"}
+    assert bar(text, peak=peak).evaluate(POINT)["peak"] == pytest.approx(0.5)
+
+
+def test_buckling_modes_count_from_one_and_must_be_named(ccx_examples, tmp_path):
+    (tmp_path / "deck.inp").write_text(ccx_examples("beam8b.inp"), "latin-1")
+
+    def factor(**keys):
+        outputs = {"a": {"field": "U", "component": "time", **keys}}
+        return probfe.load_model("calculix", deck=tmp_path / "deck.inp", outputs=outputs).evaluate(
+            {}
+        )["a"]
+
+    first = re.search(r"^ +1 +(\S+)$", ccx_examples("beam8b.dat.ref"), re.M)[1]
+    assert factor(increment=1) == pytest.approx(float(first), rel=1e-3)
+    with pytest.raises(InputError, match="each mode"):
+        factor()
+
+
+def test_a_longer_time_limit_keeps_the_stored_runs(ccx, tmp_path):
+    def calls(timeout):
+        model = probfe.load_model(
+            "hip-stem", elements=500, backend={"name": "calculix", "timeout": timeout}
+        )
+        variables = {"d": Normal(mean=9, std=0.1)}
+        return (
+            Study(model, variables, "400 - peak_stress", store=tmp_path / "s.db")
+            .reliability("mv")
+            .calls
+        )
+
+    assert (calls(900), calls(1800)) == (2, 0)

@@ -23,6 +23,8 @@ kind = "reliability"
 method = "form"
 """
 
+COMMAND = '[model]\nname = "command"\n[model.options]\ncommand = ["x"]\noutputs.a.regex = "(.)"\n'
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capfd):
@@ -66,6 +68,12 @@ def test_a_formula_study_in_any_encoding(run, encoding):
         ("[[analysis]]", 'limit_state = "R"\n[[analysis]]', "top of the file"),
         ("mean = 5", "mean = 5,5", "line 5"),
         ("[variables]", '[model]\nname = "hip_stem"\n[variables]', "Did you mean 'hip-stem'"),
+        (
+            "[variables]",
+            '[model]\nname = "hip-stem"\noptions.backend = [1]\n[variables]',
+            "backend",
+        ),
+        ("[variables]", f"{COMMAND}env = ['A=1']\n[variables]", "right type"),
         ("[variables]", '[model]\nfunction = "none.py:f"\n[variables]', "none.py"),
     ],
 )

@@ -244,6 +244,8 @@ def read(folder, text, encoding="utf-8", **keys):
         ),
         (STEPS, {"column": 3, "after": r"\*Data"}, [-2, 4]),
         ('{"a": {"b": [1, {"c": 2.5}]}}', {"json": "a.b[1].c"}, [2.5]),
+        ("S\n1 99\n2 20\nT\n1 5", {"column": 2, "after": r"S\s*", "until": "T"}, [99, 20]),
+        ("stress....: 12.5, at node.7", {"regex": r": (\S+),"}, [12.5]),
         ('{"a.b": [1, 2]}', {"json": ["a.b"], "reduce": "sum"}, [3]),
         ("u = 1\nu = 1.5D+02.\n", {"regex": r"u = (\S+)", "reduce": "last"}, [150]),
     ],
@@ -258,6 +260,14 @@ def test_outputs_from_text(tmp_path, text, keys, expected):
         ("u = 1\nu = 2\n", {"regex": r"u = (\S+)"}, "Give reduce"),
         ("u = 1.5E-03", {"regex": r"u = ([\d.]+)"}, "cuts"),
         ("u = -2.0", {"regex": r"([\d.]+)"}, "cuts"),
+        ("u = 352.7 MPa", {"regex": r"u.*(\d+\.\d+)"}, "cuts"),
+        ("u = 3.527E+02", {"regex": r"u.*(\d+)"}, "cuts"),
+        ("S\n1 20\n PAGE 2\n2 90", {"column": 2, "after": "S"}, "after and until"),
+        ("t,s\ns,MPa\n1,10\n2,20", {"column": "s"}, "Two headings"),
+        ("10.5\n*******\n20.7", {"column": 1}, "overflowed"),
+        ("t,s\n1,10\nN/A,N/A", {"column": "s"}, "not all numbers"),
+        ("t\ts\n1\t950\n2\t1,234", {"column": "s"}, "two ways"),
+        ("1 10,5\n2 20,7", {"column": 2}, "two ways"),
         ("u = 1,5", {"regex": r"u = (\S+)"}, "no plain number"),
         (STEPS, {"column": 2}, "Give after"),
         ("1 2 3\n4 5", {"column": 2}, "in doubt"),
@@ -286,3 +296,21 @@ def test_outputs_from_a_mesh_file(tmp_path):
     os.truncate(tmp_path / "r.vtu", 200)
     with pytest.raises(ValueError, match="cannot read"):
         reader({"file": "r.vtu", "field": "u"})(tmp_path)
+
+
+def test_a_file_that_an_argument_names_counts_unless_runs_add_to_it(solver, tmp_path):
+    data, log = tmp_path / "k.dat", tmp_path / "calls.txt"
+    code = "import sys; _, a, b, c = sys.argv; open(b, 'a').write('.'); print('TIP', *open(a), c)"
+
+    def identity():
+        outputs = {"tip": {"regex": "TIP (.*)", "reduce": "sum"}}
+        model = solver(command=[sys.executable, "-c", code, data, log, "{{ R }}"], outputs=outputs)
+        found = model.identity()
+        model.evaluate({"R": 1, "S": 1})
+        return found
+
+    data.write_text("1")
+    first = identity()
+    assert identity() == first
+    data.write_text("15")
+    assert identity() != first

@@ -170,3 +170,16 @@ def test_a_narrow_wedge_by_sampling():
 def test_a_limit_state_in_series_with_itself(method):
     result = Study(None, {"X": STANDARD}, "min(2 - X, 2 - X)").reliability(method)
     assert result.pf == pytest.approx(special.ndtr(-2))
+
+
+@pytest.mark.parametrize("method", ITERATED)
+@pytest.mark.parametrize("formula", ["Y - max(a, 80 + 20 * e)", "Y - a * (1 + 0.05 * e**2)"])
+def test_a_variable_that_acts_only_farther_out_draws_a_warning(method, formula):
+    variables = {"Y": Normal(mean=125, std=3), "a": Normal(mean=100, std=5), "e": STANDARD}
+    assert Study(None, variables, formula).reliability(method).warnings
+
+
+def test_rounding_that_a_change_of_unit_hides_is_no_zero_slope():
+    variables = {"Sf": Normal(mean=400, std=5), "a": Normal(mean=52.3, std=1.5)}
+    study = Study(lambda a: {"s": round(a, 1) * 6.894757293168361}, variables, "Sf - s")
+    assert study.reliability("mv").beta == pytest.approx(39.4 / math.hypot(5, 10.34), rel=0.1)

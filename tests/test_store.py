@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import importlib
 import json
 import os
 import sqlite3
@@ -81,6 +82,7 @@ class Scaled:
         lambda k: (lambda inner: lambda R, S: R - inner(S))(functools.cache(lambda S: k * S)),
         lambda k: FACTORS.update(k=k) or (lambda R, S: R - helper(S)),
         Scaled,
+        lambda k: functools.update_wrapper(Scaled(k), margin),
         lambda k: Scaled(k).__call__,
     ],
     ids=[
@@ -91,6 +93,7 @@ class Scaled:
         "decorated",
         "global of a helper",
         "object",
+        "wrapper",
         "method",
     ],
 )
@@ -256,3 +259,63 @@ def test_export_keeps_text_as_text(store, command, tmp_path):
     assert (rows[0]["R"], rows[0]["response"], rows[0]["'@curve[0]"]) == ("5.0", "3.0", "-1.5")
     assert [row["error"] for row in rows] == ["", "", "'=1+1", ""]
     assert command("export", "none.sqlite", "runs.csv").returncode == 2
+
+
+@pytest.fixture
+def own_module(tmp_path, monkeypatch):
+    """Writes the user's module `laws` anew, and reloads it."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "outer_laws.py").write_text("import laws\ndef load(S):\n    return laws.load(S)\n")
+
+    def write(k):
+        (tmp_path / "laws.py").write_text(f"def load(S):\n    return {k} * S\n")
+        importlib.invalidate_caches()
+        return importlib.reload(importlib.import_module("laws"))
+
+    yield write
+    for name in ("laws", "outer_laws"):
+        sys.modules.pop(name, None)
+
+
+def imports_as_it_runs(R, S):
+    from outer_laws import load
+
+    return R - load(S)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda laws: lambda R, S, by=laws: R - getattr(by, "lo" + "ad")(S),
+        lambda _: imports_as_it_runs,
+    ],
+    ids=["passed around", "imported inside"],
+)
+def test_an_edited_module_is_seen_in_the_same_session(own_module, store, make, workers):
+    with Study(make(own_module(1)), VARIABLES, store=store, workers=workers) as study:
+        assert study.reliability("mv").beta == pytest.approx(3 / 2**0.5)
+        own_module(2)
+        changed = study.reliability("mv")
+    assert changed.beta == pytest.approx(1 / 5**0.5)
+
+
+def test_a_study_without_a_store_sees_a_change_too(monkeypatch):
+    study = Study(lambda R, S: R - helper(S) - float(os.environ["SHIFT"]), VARIABLES)
+    betas = []
+    for k, shift in ((1, "0"), (2, "0"), (2, "1")):
+        monkeypatch.setitem(FACTORS, "k", k)
+        monkeypatch.setenv("SHIFT", shift)
+        betas.append(study.reliability("mv").beta)
+    assert betas == pytest.approx([3 / 2**0.5, 1 / 5**0.5, 0], abs=1e-9)
+
+
+def test_neither_scipys_random_state_nor_a_docstring_is_a_change(start, tmp_path):
+    found = []
+    for doc, k in (("", 2), ("'Now explained.'", 2), ("", 3)):
+        text = f"def g(R, S):\n    {doc}\n    return R - {k} * norm.cdf(S)"
+        (tmp_path / "model.py").write_text("from scipy.stats import norm\n" + text)
+        found.append(outcome(start()))
+    assert [each["calls"] for each in found] == [200, 0, 200]
+    assert "the model has changed" in found[2]["notes"][-1]

@@ -125,3 +125,17 @@ def test_the_straight_beam_gives_the_textbook_stresses():
     assert (outputs["peak_stress"], outputs["peak_tension"]) == pytest.approx(
         (362.7, 346.8), abs=0.05
     )
+
+
+def test_failed_runs_and_unvaried_defaults_are_not_forgotten():
+    def fragile(a, load=500.0):
+        return a * load if a < 2.2e5 else math.nan
+
+    variables = {"a": VARIABLES["a"]}
+    source = Study(fragile, variables, failed_runs="count-as-failure")
+    surrogate = probfe.load_model("surrogate", study=source, kind="linear")
+    assert (
+        "runs failed" in Study(surrogate, variables, "1e8 - response").reliability("mv").warnings[0]
+    )
+    with pytest.raises(DomainError, match="'load' only at 500"):
+        surrogate.evaluate({"a": 2e5, "load": 700})

@@ -154,6 +154,8 @@ def test_correlation_in_normal_space_is_taken_as_given():
     [
         (lambda: Normal(mean=1, std=-1), "std must be above zero"),
         (lambda: Normal(mean=1, std=0), "plain number"),
+        (lambda: Normal(5, 1), "Name each number"),
+        (lambda: Normal(mean=5, sd=1), "Did you mean 'std'"),
         (lambda: Normal(mean=1), "std or cov"),
         (lambda: Normal(mean=1, std=1, cov=1), "not both"),
         (lambda: Normal(mean=0, cov=0.1), "Give std"),

@@ -86,15 +86,16 @@ def run(
             settings |= {"workers": 1 if workers is None else workers, "executor": client}
         file = read_study(path, folder / STORE_FILE, **settings)
         output.prepare(folder)
-        with file.study or contextlib.nullcontext():
+        shown, folder = folder, folder.absolute()
+        with contextlib.chdir(path.parent), file.study or contextlib.nullcontext():
             for number, analysis in enumerate(file.analyses, 1):
                 with within(f"{path}: analysis {number}"):
                     results.append(analysis.run(file.study))
                 if not json:
                     print(results[-1], end="\n\n", flush=True)
                 output.write_results(folder, results, unfinished=number < len(file.analyses))
-        written = output.write_extras(folder, file.study, results)
-        print(f"Written to {folder}: {', '.join(['results.json', *written])}")
+            written = output.write_extras(folder, file.study, results)
+        print(f"Written to {shown}: {', '.join(['results.json', *written])}")
     if json:
         print(output.as_json(results))
 
@@ -104,7 +105,7 @@ def check(study: Path | None, example: str | None, out: Path | None) -> None:
     file = read_study(path, out and out / STORE_FILE, workers=1)
     seconds, lines = 0.0, []
     if file.study is not None:
-        with within(str(path)):
+        with within(str(path)), contextlib.chdir(path.parent):
             expressions = [each.expression for each in file.analyses if hasattr(each, "expression")]
             seconds, values, unused = nominal_run(file.study, expressions)
         lines += [f"WARNING: {each}" for each in unused]

@@ -84,7 +84,11 @@ def read_study(path: Path, store: Path | None = None, **settings: Any) -> StudyF
 def _refuse_misplaced(document: Mapping[str, Any]) -> None:
     """In TOML, a key that is written below a table's heading belongs to that table."""
     analyses = document.get("analysis")
-    for table in (document.get("model"), document.get("variables"), *(analyses or ())):
+    for table in (
+        document.get("model"),
+        document.get("variables"),
+        *(analyses if isinstance(analyses, list) else ()),
+    ):
         for key in (*_STUDY_KEYS, "variables"):
             if isinstance(table, dict) and _is_setting(
                 key, table, table is document.get("variables")

@@ -8,6 +8,7 @@ from concurrent import futures
 from typing import Any
 
 from probfe.errors import InputError, ProbfeError
+from probfe.execution.identity import own_modules
 from probfe.execution.pools import Pool
 from probfe.execution.runs import Run
 from probfe.model import Model
@@ -23,23 +24,35 @@ class Dispatcher:
         self.pool, self.retries, self.bundle = pool, retries, bundle
         self.token = uuid.uuid4().hex
         self.parcel = model if pool.shares_memory else _packed(model)
-        self._sent, self._per_task = 0, 1
+        self._sent, self._per_task, self._exact = 0, 1, True
 
-    def run(self, points: Sequence[Mapping[str, float]], receive: Receiver) -> None:
+    def run(self, points: Sequence[Mapping[str, float]], receive: Receiver, exact: bool) -> None:
         """Points start in order. Once `receive` says to stop, those under way still finish."""
+        self._exact = exact
         _Batch(self, points, receive).run()
 
     def submit(self, points: list[Mapping[str, float]], with_model: bool) -> futures.Future[Any]:
         with_model = with_model or self.pool.shares_memory or self._sent < self.pool.width()
         self._sent += 1
         return self.pool.submit(
-            self.token, self.parcel if with_model else None, points, self.retries
+            self.token, self.parcel if with_model else None, points, self.retries, self._exact
         )
 
 
 def _packed(model: Model) -> bytes:
+    """The user's own code travels too: a worker might lack its files, or find them edited."""
     import cloudpickle
 
+    known = cloudpickle.list_registry_pickle_by_value()
+    modules = [each for each in own_modules(model) if each.__name__ not in known]
+    try:
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        with contextlib.suppress(Exception):  # what cannot be copied can still be imported there
+            return cloudpickle.dumps(model)
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
     try:
         return cloudpickle.dumps(model)
     except Exception as error:

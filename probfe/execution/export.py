@@ -30,7 +30,8 @@ def export_runs(store: str | os.PathLike[str], table: str | os.PathLike[str]) ->
         for name, value in run.outputs.items():
             points = enumerate(np.ravel(value).tolist())
             cells |= {(2, f"{name}[{i}]" if np.ndim(value) else name): each for i, each in points}
-        cells |= {(3, "seconds"): run.seconds, (3, "error"): run.error or ""}
+        cells |= {(3, "tolerance"): run.tolerance, (3, "seconds"): run.seconds}
+        cells[3, "error"] = run.error or ""
         columns |= {key: key[1] for key in cells}
         rows.append(cells)
     order = sorted(columns, key=lambda key: key[0])

@@ -4,14 +4,16 @@ Users' own functions count by their compiled code and by every value that they r
 libraries count by their version, or by their source where they state none.
 """
 
+import contextlib
 import dis
 import functools
 import hashlib
 import importlib.util
+import os
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -39,17 +41,33 @@ def note_own_changes(model: Model, identity: str) -> None:
     _grown_from[_fingerprint(model)] = identity
 
 
+def own_modules(model: Model) -> list[types.ModuleType]:
+    """The user's own modules that the model's code comes from."""
+    walk = _Walk()
+    with contextlib.suppress(Exception):
+        list(walk.pieces(model))
+    return [sys.modules[name] for name in sorted(walk.modules) if name in sys.modules]
+
+
 def _fingerprint(model: Model) -> str:
     digest = hashlib.sha256()
     try:
         for piece in _Walk().pieces(model):
-            digest.update(b"%d:" % len(piece) + piece)
-    except RecursionError:
+            digest.update(b"%d:" % len(piece))
+            digest.update(piece)
+    except Exception as error:
         raise InputError(
-            "store: the model is too deeply nested to tell whether it has changed. "
-            "Derive it from probfe.Model, and write identity()."
-        ) from None
+            f"store: it cannot be told whether the model has changed ({type(error).__name__}: "
+            f"{error}). Derive the model from probfe.Model, and write identity()."
+        ) from error
     return digest.hexdigest()[:32]
+
+
+def _is_own(name: str, path: Path) -> bool:
+    installed = {"site-packages", "dist-packages"} & set(path.parts) or path.is_relative_to(
+        _STANDARD
+    )
+    return not installed and name.partition(".")[0] not in _OURS
 
 
 @functools.cache
@@ -59,8 +77,10 @@ def _library(name: str) -> str | None:
     if file is None:
         return top if top in sys.stdlib_module_names else None
     path = Path(file)
-    if top not in _OURS and not {"site-packages", "dist-packages"} & set(path.parts):
-        return top if path.is_relative_to(_STANDARD) else None
+    if path.is_relative_to(_STANDARD) and "site-packages" not in path.parts:
+        return top
+    if _is_own(name, path):
+        return None
     if version := getattr(sys.modules.get(top), "__version__", None):
         return f"{top} {version}"
     files = sorted(path.parent.glob("*.py")) if sys.modules[name].__package__ else [path]
@@ -77,7 +97,8 @@ def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
 class _Walk:
     def __init__(self) -> None:
         self._open: list[int] = []
-        self._done: dict[int, Any] = {}
+        self._done: dict[int, Any] = {id(np.random.mtrand._rand): None}  # every SciPy law holds it
+        self.modules: set[str] = set()
 
     def pieces(self, thing: Any) -> Iterator[bytes]:
         if thing is None or type(thing) in (bool, int, float, complex, str) or thing is Ellipsis:
@@ -92,7 +113,7 @@ class _Walk:
         elif id(thing) in self._open or id(thing) in self._done:
             yield b"as above"
         else:
-            if isinstance(thing, type | types.FunctionType):
+            if isinstance(thing, type | types.FunctionType | types.ModuleType):
                 self._done[id(thing)] = thing
             self._open.append(id(thing))
             yield b"("
@@ -107,13 +128,13 @@ class _Walk:
         if isinstance(thing, set | frozenset):
             return sorted(b"".join(self.pieces(each)) for each in thing)
         if type(thing) in (dict, types.MappingProxyType):
-            return sorted(
-                thing.items(), key=lambda item: item[0] if isinstance(item[0], str) else ""
-            )
+            return list(thing.items())
         if isinstance(thing, types.ModuleType):
-            return [_library(thing.__name__) or "a module of the user's"]
+            return [self._owner(thing.__name__) or _public(vars(thing))]
         if isinstance(thing, types.CodeType):
-            return [thing.co_code, thing.co_consts, thing.co_names, thing.co_varnames]
+            # By its steps, so that neither comments nor a docstring count.
+            steps = [(s.opname, s.argval) for s in dis.get_instructions(thing) if s.opname != "NOP"]
+            return [steps, thing.co_varnames, [c for c in thing.co_consts if isinstance(c, tuple)]]
         if isinstance(thing, types.FunctionType):
             return self._function(thing)
         if isinstance(thing, types.MethodType):
@@ -121,18 +142,34 @@ class _Walk:
         if isinstance(thing, property | functools.cached_property | staticmethod | classmethod):
             return [getattr(thing, key, None) for key in ("fget", "func", "__func__")]
         if isinstance(thing, type):
-            if library := _library(thing.__module__):
+            if library := self._owner(thing.__module__):
                 return [library, thing.__qualname__]
             skipped = ("__module__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl")
             members = {k: v for k, v in vars(thing).items() if k not in skipped}
             return [thing.__bases__, {k: v for k, v in members.items() if "__dataclass" not in k}]
-        if isinstance(thing, Model):
+        if isinstance(thing, Model) or _is_backend(thing):
             own = thing.identity()
             if own is not thing:
                 return [own]
-        if hasattr(type(thing), "py_func") or "__wrapped__" in getattr(thing, "__dict__", ()):
-            return [type(thing), getattr(thing, "py_func", None) or thing.__wrapped__]
+            # The tolerance changes no exact run, and reduced ones are kept apart by it.
+            if isinstance(thing, Model) and type(thing).__reduce__ is object.__reduce__:
+                state = thing.__getstate__()
+                if isinstance(state, dict):
+                    return [
+                        type(thing),
+                        {k: v for k, v in state.items() if k != "output_tolerance"},
+                    ]
+        if hasattr(type(thing), "py_func") or "py_func" in getattr(thing, "__dict__", ()):
+            return [thing.py_func]  # compiled by numba
+        if "__wrapped__" in getattr(thing, "__dict__", ()):
+            return [type(thing), {k: v for k, v in vars(thing).items() if k != "__doc__"}]
         return self._state(thing)
+
+    def _owner(self, module: str) -> str | None:
+        library = _library(module)
+        if library is None:
+            self.modules.add(module)
+        return library
 
     def _state(self, thing: Any) -> list[Any]:
         """What copying the object would carry over."""
@@ -152,32 +189,61 @@ class _Walk:
             except ValueError:
                 held.append(None)
         parts = [function.__defaults__, function.__kwdefaults__, held, vars(function)]
-        if library := _library(function.__globals__.get("__name__", "")):
+        if library := self._owner(function.__globals__.get("__name__", "")):
             return [library, function.__qualname__, function.__code__.co_name, *parts]
-        codes = list(_codes(function.__code__))
-        names = sorted({name for code in codes for name in code.co_names})
-        steps = [step for code in codes for step in dis.get_instructions(code)]
+        steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]
         loaded = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-        used = {k: v for k, v in function.__globals__.items() if k in loaded}
-        imported = sorted({step.argval for step in steps if step.opname == "IMPORT_NAME"})
-        members = [_members(each, names, ()) for each in (*used.values(), *held)]
-        return [function.__code__, *parts, used, members, [_source(name) for name in imported]]
+        used = {
+            name: function.__globals__[name] for name in sorted(loaded & set(function.__globals__))
+        }
+        words = sorted({step.argval for step in steps if isinstance(step.argval, str)})
+        settings = (
+            [os.environ.get(w) for w in words if "\0" not in w]
+            if {"environ", "getenv"} & set(words)
+            else []
+        )
+        return [
+            function.__code__,
+            *parts,
+            used,
+            settings,
+            list(_imports(steps, function.__globals__)),
+        ]
 
 
-def _members(module: Any, names: list[str], within: tuple[Any, ...]) -> Mapping[str, Any] | None:
-    """What a function may take from one of the user's own modules."""
-    if not isinstance(module, types.ModuleType) or _library(module.__name__) or module in within:
-        return None
-    found = {name: vars(module)[name] for name in names if name in vars(module)}
-    return {k: [v, _members(v, names, (*within, module))] for k, v in found.items()}
+def _is_backend(thing: Any) -> bool:
+    module = sys.modules.get("probfe.fe.backend")  # it is loaded if there is any backend
+    return module is not None and isinstance(thing, module.Backend)
 
 
-def _source(name: str) -> str | None:
-    """The contents of a module that a function imports as it runs."""
-    try:
-        spec = importlib.util.find_spec(name)
-    except (ImportError, ValueError):
-        return None
-    if spec is None or not spec.has_location or name.partition(".")[0] in sys.stdlib_module_names:
-        return None
-    return file_digest(Path(str(spec.origin)))
+def _public(members: dict[str, Any]) -> dict[str, Any]:
+    return {name: members[name] for name in sorted(members) if not name.startswith("__")}
+
+
+def _imports(steps: list[dis.Instruction], scope: dict[str, Any]) -> Iterator[Any]:
+    """The modules that a function imports as it runs. The user's own are imported now."""
+    for i, step in enumerate(steps):
+        if step.opname != "IMPORT_NAME":
+            continue
+        level, members = [each.argval for each in steps[:i] if each.opname != "EXTENDED_ARG"][-2:]
+        try:
+            name = importlib.util.resolve_name("." * level + step.argval, scope.get("__package__"))
+            spec = importlib.util.find_spec(name.partition(".")[0])
+            places = (
+                [spec.origin]
+                if spec and spec.has_location
+                else spec and spec.submodule_search_locations
+            )
+            if not places or not _is_own(name, Path(str(next(iter(places))))):
+                yield spec and spec.has_location and _stamp(name, str(spec.origin))
+                continue
+            module = importlib.__import__(name, fromlist=members or ())
+        except Exception:  # the run will fail too, and say why
+            continue
+        # The file as well as what was loaded from it, since a worker would read it anew.
+        yield module, _stamp(name, getattr(sys.modules[name], "__file__", None))
+
+
+def _stamp(name: str, file: str | None) -> str | None:
+    standard = name.partition(".")[0] in sys.stdlib_module_names
+    return None if standard or file is None else file_digest(Path(file))

@@ -8,8 +8,9 @@ import numpy as np
 
 from probfe.checks import Array, suggest
 from probfe.errors import InputError, ModelError
+from probfe.execution.account import Account
 from probfe.execution.rounding import resolutions
-from probfe.execution.runner import Account, Runner
+from probfe.execution.runner import Runner
 from probfe.execution.runs import failed_rows
 from probfe.expressions import CONSTANTS, Expression
 from probfe.results import Result
@@ -56,20 +57,20 @@ class ExpressionResponse:
         return self.at(self.space.to_physical(np.atleast_2d(u)))
 
     def at(self, x: Array) -> Array:
-        return self._values(np.atleast_2d(x), lenient=False)
+        return self._values(np.atleast_2d(x), sampling=False)
 
     def sample(self, u: Array) -> Array:
-        return self._values(self.space.to_physical(np.atleast_2d(u)), self._runner.settings.lenient)
+        return self._values(self.space.to_physical(np.atleast_2d(u)), sampling=True)
 
     def resolution(self, x: Array) -> Array:
         places = self._runner.model.resolution(self._runner.point(x[self._taken]))
         return np.array([places.get(name, 0.0) for name in self.space.names])
 
-    def _values(self, x: Array, lenient: bool) -> Array:
+    def _values(self, x: Array, sampling: bool) -> Array:
         if not len(x):
             return np.empty(0)
-        table = self._runner.run(x[:, self._taken], self._account, lenient)
-        if lenient:
+        table = self._runner.run(x[:, self._taken], self._account, sampling)
+        if sampling and self._runner.settings.lenient:
             failed = failed_rows(table, len(x))
             values = np.full(len(x), np.nan) if failed.all() else self._combine(x, table)
             return np.where(failed | ~np.isfinite(values), -np.inf, values)
@@ -121,11 +122,30 @@ class ExpressionResponse:
         design = getattr(result, "design_point", None) or self.space.by_name(self.space.centre)
         x = np.column_stack([np.atleast_1d(design[name]) for name in self.space.names])
         points = map(self._runner.point, x[:, self._taken])
-        return list(dict.fromkeys(c for each in points for c in self._runner.model.cautions(each)))
+        found = [*dict.fromkeys(c for each in points for c in self._runner.model.cautions(each))]
+        worst, allowed = (
+            max(self._account.spot_checks, default=0),
+            self._runner.model.output_tolerance,
+        )
+        if allowed and worst > allowed:
+            found.append(
+                f"A spot check found a reduced run {worst:.2g} off, past output_tolerance = "
+                f"{allowed:g}, so others may be too. Run the study without output_tolerance."
+            )
+        return found
 
     def notes(self) -> list[str]:
-        first = self._account.first_failure
-        return [f"the first failed run: {' '.join(str(first).split())}"] if first else []
+        account, notes = self._account, []
+        if self._runner.changed:
+            notes.append("the model has changed, so the store's earlier runs of it were not reused")
+        if account.reduced:
+            checks = "no spot check fell among these runs"
+            if errors := account.spot_checks:
+                checks = f"the worst of {len(errors)} spot checks was {max(errors):.1e} off"
+            notes.append(f"{account.reduced:,} runs were reduced; {checks}")
+        if account.first_failure:
+            notes.append(f"the first failed run: {' '.join(str(account.first_failure).split())}")
+        return notes
 
     def _check_outputs(self, outputs: Iterable[str]) -> None:
         names = tuple(outputs)

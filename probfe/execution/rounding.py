@@ -36,13 +36,13 @@ def resolutions(table: Mapping[str, Array]) -> dict[str, float]:
         if (rows != rows[0]).any():
             moving.append(name)
     # An output that stands still may be exact, like a limit of 250. It is taken to be printed as
-    # finely as those that move; if none does, short values are taken as exact.
+    # finely as those that move; in a single run, short values are taken as exact.
     finest = min((10 * places[name] / sizes[name] for name in moving), default=None)
     for name in places.keys() - moving:
         if finest is not None:
             places[name] = min(places[name], finest * sizes[name])
-        elif len(table[name]) == 1 and places[name] > 1e-3 * sizes[name]:
-            places[name] = 0.0
-        else:
-            places[name] = min(places[name], 0.01 * sizes[name])
+        elif len(table[name]) == 1:
+            places[name] *= places[name] <= 1e-3 * sizes[name]
+        else:  # nothing moved, so it is rounded, even if a change of unit has hidden that
+            places[name] = min(max(places[name], 1e-3 * sizes[name]), 0.01 * sizes[name])
     return places

@@ -1,18 +1,17 @@
 """Running batches of points on a model, so that no point is run twice."""
 
 import contextlib
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from probfe.checks import Array
-from probfe.errors import ConvergenceError, ModelError
+from probfe.errors import InputError, ModelError
 from probfe.execution import identity
+from probfe.execution.account import Account
 from probfe.execution.dispatch import Dispatcher
 from probfe.execution.pools import Pool
-from probfe.execution.progress import Progress
 from probfe.execution.runs import Run, failed_rows, failure, run_at_once, run_once
 from probfe.execution.store import Store, key_of
 from probfe.model import Model
@@ -34,28 +33,6 @@ class Settings:
     lenient: bool = False
 
 
-@dataclass
-class Account:
-    """One analysis's use of the model."""
-
-    limit: float = math.inf
-    progress: Progress = field(default_factory=Progress)
-    #: Called with the names of a run's outputs, to refuse a wrong name at the first run.
-    check_outputs: Callable[[Iterable[str]], None] = lambda names: None
-    calls: int = 0
-    evaluations: int = 0
-    failed: int = 0
-    first_failure: ModelError | None = None
-    seen: set[bytes] = field(default_factory=set)
-
-    def charge(self, points: int) -> None:
-        if self.evaluations + points > self.limit:
-            raise ConvergenceError(
-                f"max_calls = {self.limit} is spent: {self.evaluations} runs are used, and the "
-                f"next step needs {points} more. Raise max_calls."
-            )
-
-
 class Runner:
     """Runs a model on rows of values of its random inputs, and remembers every run."""
 
@@ -67,6 +44,8 @@ class Runner:
         self._runs: dict[bytes, Run] = {}
         self._dispatcher: Dispatcher | None = None
         self._stored_as = ""
+        #: Whether the store has runs of this model's name, and none of the model as it is now.
+        self.changed = False
         self._defaults = {
             k: float(v.default) for k, v in model.inputs.items() if v.default is not None
         }
@@ -81,82 +60,83 @@ class Runner:
     @contextlib.contextmanager
     def session(self) -> Iterator[None]:
         """Runs are made inside this, which lasts for one analysis."""
+        store, fingerprint = self.settings.store, None
+        # Without a store, a model that cannot be fingerprinted is taken to stay as it is.
+        with contextlib.nullcontext() if store else contextlib.suppress(InputError):
+            fingerprint = identity.identify(self.model)
+        stored_as = f"{self.model.name}@{fingerprint}"
+        if stored_as != self._stored_as:
+            if self._stored_as and self.settings.pool:
+                self.settings.pool.close()  # the workers have imported the old code
+            self._runs, self._dispatcher, self._stored_as = {}, None, stored_as
+        known = (
+            {each for each in store.models if each.startswith(f"{self.model.name}@")}
+            if store
+            else set()
+        )
+        self.changed = bool(known) and stored_as not in known
         try:
-            with self._stored() if self.settings.store else contextlib.nullcontext():
+            with store.opened() if store else contextlib.nullcontext():
                 yield
         except ModelError:  # it stopped the study, so the user may mend its cause and try again
             self._runs = {key: run for key, run in self._runs.items() if run.error is None}
             raise
-
-    @contextlib.contextmanager
-    def _stored(self) -> Iterator[None]:
-        assert self.settings.store is not None
-        fingerprint = identity.identify(self.model)
-        stored_as = f"{self.model.name}@{fingerprint}"
-        if stored_as != self._stored_as:
-            self._runs, self._dispatcher, self._stored_as = {}, None, stored_as
-        try:
-            with self.settings.store.opened():
-                yield
         finally:
-            identity.note_own_changes(self.model, fingerprint)
+            if fingerprint:
+                with contextlib.suppress(InputError):
+                    identity.note_own_changes(self.model, fingerprint)
 
-    def run(self, rows: Array, account: Account, lenient: bool = False) -> dict[str, Array]:
-        """Each output as an array with a row for each point. If `lenient`, NaN where it failed."""
+    def run(self, rows: Array, account: Account, sampling: bool = False) -> dict[str, Array]:
+        """Each output as an array with a row for each point; NaN where a counted run failed."""
         kept = self.settings.store and account.evaluations + len(rows) <= _MOST_STORED
         if self.model.vectorized and len(rows) > _LARGEST_REMEMBERED and not kept:
-            return self._unremembered(rows, account, lenient)
-        return _stacked(self.runs(rows, account, lenient))
+            return self._unremembered(rows, account, sampling and self.settings.lenient)
+        return _stacked(self.runs(rows, account, sampling))
 
-    def runs(self, rows: Array, account: Account, lenient: bool) -> list[Run]:
-        """The run of each point. Unless `lenient`, the first failed one is raised."""
+    def runs(self, rows: Array, account: Account, sampling: bool) -> list[Run]:
+        """The run of each point. The first failed one is raised, unless samples may fail.
+
+        Only samples may be reduced runs. A difference between two of those, or between one and an
+        exact run, would be mostly their error.
+        """
+        lenient = sampling and self.settings.lenient
+        tolerance = (self.model.output_tolerance or 0.0) if sampling else 0.0
         rows = np.ascontiguousarray(rows) + 0.0  # so that -0.0 has the key of 0.0
         keys = [row.tobytes() for row in rows]
         distinct = dict(zip(keys, rows, strict=True))
         account.charge(len(distinct.keys() - account.seen))
         missing = {}
         for key, row in distinct.items():
-            run = self._runs.get(key) or self._from_store(key, row)
+            run = self._runs.get(key)
+            if run is None or run.tolerance > tolerance:
+                run = self._from_store(key, row, tolerance)
             if run is None:
                 missing[key] = row
             elif run.error is not None and not lenient:
                 break
         account.progress.advance(len(distinct.keys() - account.seen - missing.keys()))
         if missing:
-            self._make(missing, account, lenient)
+            self._make(missing, account, lenient, exact=not tolerance)
         # Counted in the batch's order, so that nothing depends on the store or on the workers.
         for key in distinct:
-            self._count(key, account, lenient)
+            account.count(key, self._runs[key], lenient)
         return [self._runs[key] for key in keys]
 
-    def _count(self, key: bytes, account: Account, lenient: bool) -> None:
-        run = self._runs[key]
-        if key not in account.seen:
-            account.seen.add(key)
-            account.evaluations += 1
-            account.failed += run.error is not None
-        if run.error is None:
-            account.check_outputs(run.outputs)
-        elif not lenient:
-            raise failure(run)
-        elif account.first_failure is None:
-            account.first_failure = failure(run)
+    def _store_key(self, point: Mapping[str, float], tolerance: float) -> bytes:
+        return key_of(self._stored_as, {**self._defaults, **point}, tolerance)
 
-    def _store_key(self, point: Mapping[str, float]) -> bytes:
-        return key_of(self._stored_as, {**self._defaults, **point})
-
-    def _from_store(self, key: bytes, row: Array) -> Run | None:
+    def _from_store(self, key: bytes, row: Array, tolerance: float) -> Run | None:
         store = self.settings.store
-        run = store.find(self._store_key(self.point(row))) if store else None
-        if run is None:
+        if store is None:
             return None
-        # A failure may have been the machine's, so it stands only if it is to be counted.
-        if run.error is not None and (
-            not self.settings.lenient or run.attempts <= self.settings.retries
-        ):
-            return None
-        self._runs[key] = run
-        return run
+        for each in sorted({0.0, tolerance}):
+            run = store.find(self._store_key(self.point(row), each))
+            # A failure may have been the machine's, so it stands only if it is to be counted.
+            counted = self.settings.lenient and run and run.attempts > self.settings.retries
+            if run and (run.error is None or counted):
+                self._runs[key] = run
+                return run
+        return None
 
     def _keep(self, runs: Mapping[bytes, Run], account: Account) -> None:
         account.calls += len(runs)
@@ -165,7 +145,7 @@ class Runner:
             self.settings.store.add(
                 [
                     (
-                        self._store_key(run.inputs),
+                        self._store_key(run.inputs, run.tolerance),
                         replace(
                             run, model=self._stored_as, inputs={**self._defaults, **run.inputs}
                         ),
@@ -175,7 +155,9 @@ class Runner:
             )
         account.progress.advance(len(runs))
 
-    def _make(self, missing: Mapping[bytes, Array], account: Account, lenient: bool) -> None:
+    def _make(
+        self, missing: Mapping[bytes, Array], account: Account, lenient: bool, exact: bool
+    ) -> None:
         keys, points = list(missing), [self.point(row) for row in missing.values()]
 
         def receive(index: int, run: Run) -> bool:
@@ -199,10 +181,10 @@ class Runner:
             if self._dispatcher is None:
                 bundle = self.settings.store is None
                 self._dispatcher = Dispatcher(pool, self.model, retries, bundle)
-            self._dispatcher.run(points, receive)
+            self._dispatcher.run(points, receive, exact)
             return
         for index in left:
-            if not receive(index, run_once(self.model, points[index], retries)):
+            if not receive(index, run_once(self.model, points[index], retries, exact)):
                 break
 
     def _at_once(self, rows: Array) -> dict[str, Array]:

@@ -21,6 +21,9 @@ class Run:
     #: A number, or a curve as a one-dimensional array, for each output. Empty if the run failed.
     outputs: Mapping[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
+    #: As in `Evaluation`: above 0 if a reduced model gave the outputs, and a spot check's finding.
+    tolerance: float = 0.0
+    spot_check_error: float | None = None
     #: Why it failed, the path of its log, and how often it was tried.
     error: str | None = None
     log: str | None = None
@@ -39,7 +42,7 @@ def failure(run: Run) -> ModelError:
     return error
 
 
-def run_once(model: Model, point: Mapping[str, float], retries: int = 0) -> Run:
+def run_once(model: Model, point: Mapping[str, float], retries: int = 0, exact: bool = True) -> Run:
     """Run at one point. Whatever goes wrong is recorded, not raised."""
     start, attempts = time.perf_counter(), 0
     while True:
@@ -49,9 +52,15 @@ def run_once(model: Model, point: Mapping[str, float], retries: int = 0) -> Run:
                 table = _columns(model, {name: np.array([each]) for name, each in point.items()}, 1)
                 returned: Mapping[str, Any] = {name: rows[0] for name, rows in table.items()}
             else:
-                returned = named(model.evaluate(dict(point)))
+                returned = named((model.evaluate_exactly if exact else model.evaluate)(dict(point)))
             outputs = {str(name): _output(name, each) for name, each in returned.items()}
-            return Run(inputs=point, outputs=outputs, seconds=time.perf_counter() - start)
+            return Run(
+                inputs=point,
+                outputs=outputs,
+                seconds=time.perf_counter() - start,
+                tolerance=getattr(returned, "tolerance", 0.0),
+                spot_check_error=getattr(returned, "spot_check_error", None),
+            )
         except (Exception, SystemExit) as error:
             if attempts > retries or isinstance(error, InputError):  # bad input stays bad
                 return Run(

@@ -20,6 +20,7 @@ import numpy as np
 
 from probfe.errors import InputError, ProbfeError
 from probfe.execution.runs import Run
+from probfe.files import cache_folder
 from probfe.results import plain
 
 FORMAT = 1
@@ -42,8 +43,9 @@ _PATIENCE = 120  # seconds to wait for another process that is writing
 _Row = tuple[bytes, str, str, int]
 
 
-def key_of(model: str, inputs: Mapping[str, float]) -> bytes:
-    text = json.dumps([model, sorted(inputs.items())])
+def key_of(model: str, inputs: Mapping[str, float], tolerance: float) -> bytes:
+    """A reduced run has a key of its own, so that it never stands in for an exact one."""
+    text = json.dumps([model, sorted(inputs.items()), float(tolerance)])
     return hashlib.blake2b(text.encode(), digest_size=16).digest()
 
 
@@ -67,6 +69,7 @@ class Store:
         #: The latest row of each key, as far as the row `_last`.
         self._rows: dict[bytes, int] = {}
         self._last = 0
+        self.models: set[str] = set()
         if self.path.is_dir():
             raise InputError(f"store: {self.path} is a folder. Name a file, such as runs.sqlite.")
         if self._exists():
@@ -112,11 +115,12 @@ class Store:
 
     def _catch_up(self, connection: sqlite3.Connection) -> None:
         """Check and index the rows that are new, whichever process added them."""
-        query = "SELECT id, key, record, checksum FROM runs WHERE id > ? ORDER BY id"
-        for row, key, record, checksum in connection.execute(query, (self._last,)):
+        query = "SELECT id, key, model, record, checksum FROM runs WHERE id > ? ORDER BY id"
+        for row, key, model, record, checksum in connection.execute(query, (self._last,)):
             if not isinstance(record, str) or _checksum(key, record) != checksum:
                 raise sqlite3.DatabaseError(f"run {row} does not match its checksum")
             self._rows[key] = self._last = row
+            self.models.add(model)
 
     def _create(self) -> None:
         """Whole or not at all, also when two processes start together."""
@@ -194,10 +198,7 @@ class Store:
                 self._connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
     def _rescue_file(self) -> Path:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
-        return (
-            cache / "probfe" / f"unsaved-{hashlib.sha256(bytes(self.path)).hexdigest()[:16]}.json"
-        )
+        return cache_folder() / f"unsaved-{hashlib.sha256(bytes(self.path)).hexdigest()[:16]}.json"
 
     def _rescue(self) -> str:
         """Put the runs that could not be committed somewhere else, until the next opening."""
@@ -221,6 +222,10 @@ class Store:
 
 def _encoded(run: Run) -> dict[str, Any]:
     record = {"inputs": run.inputs, "outputs": plain(run.outputs), "seconds": round(run.seconds, 6)}
+    if run.tolerance:
+        record["tolerance"] = run.tolerance
+    if run.spot_check_error is not None:
+        record["spot_check_error"] = min(run.spot_check_error, 1e300)
     if run.error is not None:
         record |= {"error": run.error, "log": run.log, "attempts": run.attempts}
     return record

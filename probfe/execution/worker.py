@@ -19,12 +19,16 @@ _local = threading.local()  # a model need not be safe to share between threads
 
 
 def work(
-    token: str, model: Model | bytes | None, points: Sequence[Mapping[str, float]], retries: int
+    token: str,
+    model: Model | bytes | None,
+    points: Sequence[Mapping[str, float]],
+    retries: int,
+    exact: bool,
 ) -> list[Run] | None:
     """Run the model known as `token`. None means that it has to be sent first."""
     processes.owner.set(token)
     if isinstance(model, Model):
-        return [run_once(model, point, retries) for point in points]
+        return [run_once(model, point, retries, exact) for point in points]
     known = vars(_local).setdefault("models", {})
     if token not in known:
         if model is None:
@@ -38,7 +42,7 @@ def work(
                 f"A worker cannot load the model: {type(error).__name__}: {error}. "
                 "Install the same packages on the workers as here."
             ) from None
-    return [_portable(run_once(known[token], point, retries)) for point in points]
+    return [_portable(run_once(known[token], point, retries, exact)) for point in points]
 
 
 def _portable(run: Run) -> Run:

@@ -1,11 +1,12 @@
 """Backends, which solve a problem, and models that are built on one."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from probfe import registry
-from probfe.checks import create
+from probfe.checks import create, number
 from probfe.errors import InputError
 from probfe.fe.problem import Problem
 from probfe.fe.solution import Solution
@@ -27,9 +28,26 @@ class Backend(ABC):
                     f"{', '.join(sorted(self.cell_types))}. Choose another backend or mesh."
                 )
 
+    def identity(self) -> Any:
+        """All that its solutions depend on, as for `Model.identity`."""
+        return self
+
     @abstractmethod
     def solve(self, problem: Problem) -> Solution:
         """Solve it, or raise `ModelError`."""
+
+    def evaluate(
+        self,
+        problem: Problem,
+        measure: Callable[[Solution], Mapping[str, Any]],
+        output_tolerance: float | None = None,
+    ) -> Mapping[str, Any]:
+        """The outputs that `measure` takes from the solution.
+
+        With `output_tolerance`, a backend may use a reduced solution where it finds each output
+        to be within that share of the exact one. It then returns a `probfe.Evaluation`.
+        """
+        return measure(self.solve(problem))
 
 
 def load_backend(name: str, /, **options: Any) -> Backend:
@@ -43,7 +61,17 @@ class FEModel(Model):
     `backend` is a name, a `Backend`, or a mapping with the `name` and the backend's options.
     """
 
-    def __init__(self, backend: str | Mapping[str, Any] | Backend = "skfem") -> None:
+    def __init__(
+        self,
+        backend: str | Mapping[str, Any] | Backend = "skfem",
+        output_tolerance: float | None = None,
+    ) -> None:
+        if (
+            output_tolerance is not None
+            and not 0 <= number("output_tolerance", output_tolerance) < 1
+        ):
+            raise InputError(f"output_tolerance is a share, such as 1e-3, not {output_tolerance}.")
+        self.output_tolerance = output_tolerance or None
         if not isinstance(backend, Backend):
             options = dict(backend) if isinstance(backend, Mapping) else {"name": backend}
             backend = load_backend(options.pop("name", "skfem"), **options)
@@ -63,4 +91,13 @@ class FEModel(Model):
 
     def evaluate(self, point: Mapping[str, float] | None = None, /) -> Mapping[str, Any]:
         values = self.complete(point or {})
-        return self.measure(self.solve(values), values)
+        return self.backend.evaluate(
+            self.problem(values), lambda found: self.measure(found, values), self.output_tolerance
+        )
+
+    def evaluate_exactly(self, point: Mapping[str, float], /) -> Mapping[str, Any]:
+        if not self.output_tolerance:
+            return self.evaluate(point)
+        exact = copy.copy(self)  # it shares the backend, and keeps a subclass's own `evaluate`
+        exact.output_tolerance = None
+        return exact.evaluate(point)

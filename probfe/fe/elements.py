@@ -61,15 +61,6 @@ def determinants(matrices: Array) -> Array:
     return np.einsum("...i,...i->...", rows[0], np.cross(rows[1], rows[2]))
 
 
-def inverses(matrices: Array) -> Array:
-    """Of a stack of 3 x 3 matrices, likewise."""
-    a, b, c, d, e, f, g, h, i = np.ascontiguousarray(matrices.reshape(-1, 9).T)
-    rows = [e * i - f * h, c * h - b * i, b * f - c * e, f * g - d * i, a * i - c * g]
-    adjugate = np.array([*rows, c * d - a * f, d * h - e * g, b * g - a * h, a * e - b * d])
-    adjugate /= a * adjugate[0] + b * adjugate[3] + c * adjugate[6]
-    return np.ascontiguousarray(adjugate.T).reshape(matrices.shape)
-
-
 def _simplex(dimensions: int, edges: list[tuple[int, int]]) -> tuple[Array, Array]:
     """Nodes and powers: the corners, then the middles of `edges`."""
     axes = np.eye(dimensions)

@@ -11,7 +11,6 @@ from scipy import sparse, spatial
 from probfe.checks import Array
 from probfe.errors import InputError
 from probfe.fe import sets
-from probfe.fe.elements import inverses
 from probfe.fe.topology import Block, topology_of
 
 #: The entry of a symmetric tensor that each component stands for.
@@ -63,11 +62,7 @@ class StressField:
         for index, places, rows in self._topology.split(elements):
             wanted = local[places] if local.ndim == 3 else local
             element = self._topology.blocks[index].element
-            weights = element.interpolation(self._locations[index], wanted)
-            values = self._values[index](rows)
-            nodes, known, slopes = self._trend(index, rows, values)
-            drift = element.shapes(wanted) @ nodes - weights @ known
-            stress[places] = weights @ values + drift @ slopes
+            stress[places] = element.shapes(wanted) @ self._at_own_nodes(index, rows)
         return stress
 
     def at(self, points: ArrayLike) -> Array:
@@ -89,57 +84,47 @@ class StressField:
         counted = np.empty(0, int) if within is None else sets.elements_in(self.mesh, within)
         total, count = np.zeros((len(wanted), 6)), np.zeros(len(wanted))
         for index, block in enumerate(self._topology.blocks):
-            known = self._locations[index]
-            rows, by_point, by_element = self._topology.memo(
-                ("recovery", index, wanted.tobytes(), counted.tobytes(), known.tobytes()),
-                functools.partial(self._recovery, block, known, wanted, counted),
+            rows, matrix = self._topology.memo(
+                ("recovery", index, wanted.tobytes(), counted.tobytes()),
+                functools.partial(self._recovery, block, wanted, counted),
             )
-            values = self._values[index](rows)
-            _, positions, slopes = self._trend(index, rows, values)
-            neighbours = np.diff(by_element.indptr)
-            mean = (by_point @ positions.reshape(-1, 3)) / np.maximum(neighbours, 1)[:, None]
-            slopes = (by_element @ slopes.reshape(-1, 18)).reshape(-1, 3, 6)
-            total += by_point @ values.reshape(-1, 6)
-            total += np.einsum("ni,nij->nj", self.mesh.points[wanted] - mean, slopes)
-            count += neighbours
+            total += matrix @ self._at_own_nodes(index, rows).reshape(-1, 6)
+            count += np.diff(matrix.indptr)
         return total / np.where(count > 0, count, np.nan)[:, None]
 
-    def _trend(self, index: int, rows: Array, values: Array) -> tuple[Array, Array, Array]:
-        """Where the elements' nodes and known points are, and the stress's gradient (rows, 3, 6).
+    def _at_own_nodes(self, index: int, rows: Array) -> Array:
+        """Each element's stress (rows, nodes, 6), carried from the points where it is known.
 
         In a curved element, a polynomial in the local coordinates overshoots at the surface. The
-        gradient corrects that, so that stress which is linear in space comes out exactly.
+        stress's gradient corrects that, so that stress which is linear in space comes out exactly.
         """
-        block = self._topology.blocks[index]
-        nodes = np.take(self.mesh.points, block.cells[rows], axis=0)
-        known = block.element.shapes(self._locations[index]) @ nodes
-        if known.shape[1] < 4:
-            return nodes, known, np.zeros((len(rows), 3, 6))
-        spans, rises = known[:, 1:] - known[:, :1], values[:, 1:] - values[:, :1]
-        if known.shape[1] > 4:  # by least squares
-            spans, rises = spans.mT @ spans, spans.mT @ rises
-        return nodes, known, inverses(spans) @ rises
+        element, known = self._topology.blocks[index].element, self._locations[index]
+        values = self._values[index](rows)
+        if np.array_equal(known, element.nodes):
+            return values
+        weights = element.interpolation(known, element.nodes)
+        if len(known) < 4:
+            return weights @ values
+        nodes = self.mesh.points[self._topology.blocks[index].cells[rows]]
+        places = element.shapes(known) @ nodes
+        spans, rises = places[:, 1:] - places[:, :1], values[:, 1:] - values[:, :1]
+        return weights @ values + (nodes - weights @ places) @ np.linalg.solve(
+            spans.mT @ spans, spans.mT @ rises
+        )
 
     def _recovery(
-        self, block: Block, known: Array, nodes: Array, counted: Array
-    ) -> tuple[Array, sparse.csr_array, sparse.csr_array]:
-        """The rows that touch `nodes`, and the sums over them by known point and by row."""
+        self, block: Block, nodes: Array, counted: Array
+    ) -> tuple[Array, sparse.csr_array]:
+        """The rows that touch `nodes`, and the matrix that sums their own values there."""
         asked = np.zeros(self._topology.nodes, dtype=bool)
         asked[nodes] = True
         touching = asked[block.cells]
         if len(counted):
             touching &= np.isin(block.first + np.arange(len(block.cells)), counted)[:, None]
         rows = np.flatnonzero(touching.any(axis=1))
-        which, corner = np.nonzero(touching[rows])
-        at = block.cells[rows[which], corner]
-        weights = block.element.interpolation(known, block.element.nodes)[corner]
-        columns = which[:, None] * len(known) + np.arange(len(known))
-        matrix = sparse.csr_array(
-            (weights.ravel(), (np.repeat(at, len(known)), columns.ravel())),
-            (self._topology.nodes, len(rows) * len(known)),
-        )
-        count = sparse.csr_array((np.ones(len(at)), (at, which)), (self._topology.nodes, len(rows)))
-        return rows, matrix[nodes], count[nodes]
+        columns = np.flatnonzero(touching[rows])
+        entries = np.ones(len(columns)), (block.cells[rows].ravel()[columns], columns)
+        return rows, sparse.csr_array(entries, (self._topology.nodes, touching[rows].size))[nodes]
 
     def _locate(self, points: Array) -> tuple[Array, Array]:
         """The element that holds each point, and the local coordinates there."""

@@ -44,7 +44,7 @@ class Iterated(FirstOrder, ABC):
                 missing = "failure" if plane.level > 0 else "safe"
                 error.args = (f"No {missing} point was found. {error}",)
             raise
-        warnings = _doubts(surface, found, start, plane.level) + _failures(surface)
+        warnings = _doubts(surface, found, Found(start, plane.level, plane)) + _failures(surface)
         return replace(reliability_result(found, warnings), notes=self._notes)
 
     def distribution(self, response: Response, probabilities: Array) -> DistributionResult:
@@ -76,7 +76,7 @@ class Iterated(FirstOrder, ABC):
             raise
         warnings = []
         for score in {min(scores), max(scores)}:
-            warnings += _doubts(surface, levels[score], start, plane.level)
+            warnings += _doubts(surface, levels[score], Found(start, plane.level, plane))
         warnings = [*dict.fromkeys(warnings), *_failures(surface)]
         found = [levels[score] for score in scores]
         return replace(
@@ -84,7 +84,7 @@ class Iterated(FirstOrder, ABC):
         )
 
     def estimate_runs(self, variables: int, levels: int) -> int:
-        return (variables + 1) * (1 + (2 * levels or 3)) + 2
+        return (variables + 1) * (1 + (2 * levels or 3)) + 3
 
     @property
     def _notes(self) -> tuple[str, ...]:
@@ -103,10 +103,10 @@ def _extrapolated(neighbours: list[tuple[float, Found]], score: float) -> Plane:
     return replace(near.plane, slopes=near.plane.slopes + np.clip(change, -limit, limit))
 
 
-def _doubts(surface: Differences, found: Found, start: Array, at_start: float) -> list[str]:
+def _doubts(surface: Differences, found: Found, means: Found) -> list[str]:
     """Look for signs that the level is also reached somewhere else, at the cost of one run."""
-    distance = float(np.linalg.norm(found.u))
-    margin = at_start - found.value
+    distance, start = float(np.linalg.norm(found.u)), means.u
+    margin = means.value - found.value
     if not 0.3 + np.linalg.norm(start) < distance < 12 or not margin:
         return []
     if (found.normal @ (start - found.u)) * margin < 0:
@@ -116,8 +116,11 @@ def _doubts(surface: Differences, found: Found, start: Array, at_start: float) -
         ]
     if surface.response.remaining < 1:
         return ["max_calls left no run to look for a second design point on the opposite side."]
+    # A variable that had no slope at the means and now leads may act alike in both directions.
+    even = np.abs(found.normal) > 0.3 + 10 * np.abs(means.normal)
+    mirrored = np.where(even, -found.u, found.u) if even.any() else -found.u
     try:
-        opposite = (surface.value(-found.u) - found.value) / margin
+        opposite = (surface.value(mirrored) - found.value) / margin
     except ModelError:
         opposite = 1.0  # it is reported among the failed runs
     # The share of the margin left there gives the distance to a second crossing.
@@ -131,7 +134,34 @@ def _doubts(surface: Differences, found: Found, start: Array, at_start: float) -
             "The level is reached in a second region too, which a first-order method leaves out, "
             "so the probability beyond it is too low. Use 'monte-carlo'."
         ]
-    return []
+    return _sleepers(surface, found, distance)
+
+
+def _sleepers(surface: Differences, found: Found, distance: float) -> list[str]:
+    """Variables with no slope may still act farther out, as the lesser one under a max() does.
+
+    Two runs move them all, one way and the other.
+    """
+    space = surface.space
+    idle = np.abs(space.importance(found.normal)) < 0.01
+    if not idle.any() or surface.response.remaining < 2:
+        return []
+    reach, scores = min(max(distance, 2), 4), space._scores(found.u)
+    x = np.array([space._values(scores + side * reach * idle) for side in (-1, 1)])
+    try:
+        misses = (
+            surface.response.at(x) - found.plane.level - (x - found.plane.x) @ found.plane.slopes
+        )
+    except ModelError:
+        return []  # so far out in many variables at once, that says little
+    shift = np.abs(misses).max() / np.linalg.norm(found.plane.gradient(found.u))
+    # As a curvature it moves beta by shift / reach^2, and the probability by beta times that.
+    if max(distance, 1) * shift / reach**2 < 0.15:
+        return []
+    return [
+        f"Some of {', '.join(np.array(space.names)[idle][:10])} have no effect at the design point "
+        "but a large one farther out, which a first-order method leaves out. Use 'monte-carlo'."
+    ]
 
 
 def _failures(surface: Differences) -> list[str]:

@@ -25,7 +25,8 @@ class Response(Protocol):
     def sample(self, u: Array) -> Array:
         """The same as calling it, for a method that only counts and ranks the values.
 
-        If the study counts failed runs as failures, each gives -inf in place of an error.
+        If the study counts failed runs as failures, each gives -inf in place of an error. If
+        the model has an `output_tolerance`, these values may use it; those of a call never do.
         """
 
     def resolution(self, x: Array) -> Array:

@@ -4,13 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import integrate, optimize, special, stats
 
-from probfe.checks import Array, number, positive
+from probfe.checks import Array, keywords, number, positive, refuse_unknown
 from probfe.errors import InputError
 
 #: Past this many standard deviations a tail probability underflows a double.
@@ -68,6 +68,17 @@ class Distribution(ABC):
     def _with_moments(self, mean: float, std: float) -> "Distribution":
         """The neighbour that s_mu and s_sigma compare with: by default, shifted and stretched."""
         return _Stretched(self, mean, std)
+
+
+class ByKeywords(Distribution):
+    """A distribution that users name. It takes keywords, as tools differ on what (a, b) means."""
+
+    def __new__(cls, *arguments: Any, **keys: Any) -> Self:
+        if arguments:
+            raise InputError(f"Name each number, as in {cls.__name__}(mean=..., std=...).")
+        if keys:
+            refuse_unknown(f"key of {cls.__name__}:", keys, keywords(cls) or ())
+        return super().__new__(cls)
 
 
 def moments(mean: Any, std: Any, cov: Any) -> tuple[float, float]:

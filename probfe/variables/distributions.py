@@ -14,11 +14,11 @@ from scipy import optimize, special, stats
 
 from probfe.checks import Array, number
 from probfe.errors import InputError
-from probfe.variables.base import FARTHEST, Distribution, moments
+from probfe.variables.base import FARTHEST, ByKeywords, Distribution, moments
 
 
 @dataclass(frozen=True, init=False)
-class _ByMoments(Distribution):
+class _ByMoments(ByKeywords):
     mean: float
     std: float
     _positive = False
@@ -152,7 +152,7 @@ class Exponential(_ByMoments):
 
 
 @dataclass(frozen=True, init=False)
-class Uniform(Distribution):
+class Uniform(ByKeywords):
     """The uniform distribution, by `low` and `high` or by its mean and scatter."""
 
     low: float

@@ -15,7 +15,7 @@ from scipy import optimize, special, stats
 
 from probfe.checks import Array, number
 from probfe.errors import InputError
-from probfe.variables.base import Distribution, moments
+from probfe.variables.base import ByKeywords, Distribution, moments
 
 # A parent this many times wider than the variable is the limit to seven digits. A wider one
 # loses more in rounding than it gains.
@@ -24,7 +24,7 @@ _NODES, _WEIGHTS = special.roots_legendre(400)
 
 
 @dataclass(frozen=True, init=False)
-class _Truncated(Distribution):
+class _Truncated(ByKeywords):
     mean: float
     std: float
     low: float

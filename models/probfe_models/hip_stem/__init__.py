@@ -8,10 +8,12 @@ import probfe
 from probfe_models.hip_stem.beam import BeamStem
 
 
-def _hip_stem(backend: Any = "skfem", elements: int = 6000) -> probfe.Model:
+def _hip_stem(
+    backend: Any = "skfem", elements: int = 6000, output_tolerance: float | None = None
+) -> probfe.Model:
     from probfe_models.hip_stem.model import HipStem  # meshio loads only when it is needed
 
-    return HipStem(backend, elements)
+    return HipStem(backend, elements, output_tolerance)
 
 
 @probfe.hookimpl

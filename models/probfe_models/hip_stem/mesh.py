@@ -67,7 +67,7 @@ def template(line: Centreline, diameter: float, elements: int) -> Template:
     sets = {
         "held": np.flatnonzero((outer & (station <= landmarks[1])) | (station == 0)),
         "gauge": np.flatnonzero(outer & (station >= landmarks[2]) & (station <= landmarks[4])),
-        "head": np.flatnonzero(station == landmarks[5]),
+        "head": np.flatnonzero(station == landmarks[-1]),
     }
     return Template(cells, np.vstack([section, middle]).T.copy(), station, landmarks, sets)
 

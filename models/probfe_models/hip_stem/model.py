@@ -18,10 +18,10 @@ class HipStem(fe.FEModel):
     inputs = INPUTS
     outputs = OUTPUTS
 
-    def __init__(self, backend: Any, elements: int) -> None:
+    def __init__(self, backend: Any, elements: int, output_tolerance: float | None) -> None:
         if not isinstance(elements, numbers.Real) or not _FEWEST <= elements <= _MOST:
             raise InputError(f"elements must be from {_FEWEST} to {_MOST:,}, not {elements!r}.")
-        super().__init__(backend)
+        super().__init__(backend, output_tolerance)
         nominal = self.complete({})
         self._template: Template = template(centreline(nominal), nominal["d"], int(elements))
 
@@ -35,8 +35,11 @@ class HipStem(fe.FEModel):
 
     def measure(self, solution: fe.Solution, values: Mapping[str, float], /) -> dict[str, float]:
         stress = solution.stress.at_nodes("gauge")
+        # Eigenvalues are slow, so leave out the nodes that cannot have the largest (Gershgorin).
+        normal = np.maximum(np.maximum(stress[:, 0], stress[:, 1]), stress[:, 2])
+        likely = stress[normal + np.abs(stress[:, 3:]) @ np.ones(3) >= normal.max()]
         return {
             "peak_stress": float(fe.von_mises(stress).max()),
-            "peak_tension": float(fe.principal_stresses(stress)[:, 0].max()),
+            "peak_tension": float(fe.principal_stresses(likely)[:, 0].max()),
             "head_displacement": float(np.linalg.norm(solution.mean_displacement("head"))),
         }

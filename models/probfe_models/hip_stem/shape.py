@@ -26,8 +26,8 @@ _ROUNDED = 0.9  # the share of the rise y that the shoulder's two roundings take
 class Centreline:
     #: The length and the curvature of each straight or circular piece, from the tip on.
     pieces: tuple[tuple[float, float], ...]
-    #: Distances along it: the tip, the clamp, where stress is first read, the bend's start and
-    #: end, and the head.
+    #: Distances along it: the tip, the clamp, where stress is first read, the end of each piece.
+    #: The mesh has a layer of nodes at each, so no node slides from one piece to the next.
     landmarks: Array
 
     def at(self, distances: Array) -> tuple[Array, Array, Array]:
@@ -86,6 +86,6 @@ def centreline(values: Mapping[str, float]) -> Centreline:
         (fillet * theta, 1 / fillet),
         (neck - corner, 0.0),
     )
-    total = sum(length for length, _ in pieces)
-    landmarks = [0, clamp, clamp + CLEARANCE * d, shaft, shaft + radius * turn, total]
-    return Centreline(pieces, np.array(landmarks))
+    ends = np.cumsum([length for length, _ in pieces])
+    ends[4] = max(ends[4], ends[3] + d / 4)  # an upright neck has no rounding to give layers to
+    return Centreline(pieces, np.r_[0, clamp, clamp + CLEARANCE * d, ends])

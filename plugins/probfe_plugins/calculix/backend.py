@@ -8,6 +8,7 @@ import numpy as np
 
 from probfe import ModelError
 from probfe.fe import Backend, Problem, Solution, StressField
+from probfe.toolkit import file_digest
 from probfe_plugins.calculix import ccx
 from probfe_plugins.command.fields import Array
 from probfe_plugins.command.numbers import fitted, read_numbers
@@ -28,6 +29,9 @@ class CalculixBackend(Backend):
     ) -> None:
         self.executable = ccx.find_ccx(executable)
         self._jobs = ccx.jobs(timeout, folder, keep)
+
+    def identity(self) -> tuple[type, str]:
+        return type(self), file_digest(Path(self.executable))
 
     def solve(self, problem: Problem) -> Solution:
         self.check(problem)

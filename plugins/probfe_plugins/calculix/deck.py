@@ -1,5 +1,6 @@
 """A user's deck: its included files, its node sets and its steps."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,7 +31,11 @@ def _card(line: str, where: str) -> Card:
     keyword, *rest = line.strip().split(",")
     pairs = [each.partition("=") for each in rest]
     parameters = {"".join(key.upper().split()): value.strip().strip('"') for key, _, value in pairs}
-    return Card("".join(keyword.upper().split())[1:], parameters, line, [], where)
+    name = "".join(keyword.upper().split())[1:]
+    if name in ("NODEFILE", "ELFILE", "CONTACTFILE"):
+        # A maximum over the deck's own output set would pass for that of the whole model.
+        line = re.sub(r",\s*NSET\s*=[^,]*", "", line, flags=re.IGNORECASE)
+    return Card(name, parameters, line, [], where)
 
 
 def read_cards(path: Path) -> list[Card]:

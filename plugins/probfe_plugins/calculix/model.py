@@ -44,7 +44,7 @@ class DeckModel(TemplatedModel):
         self.outputs, self._requests = described(outputs), {}
         for name, keys in outputs.items():
             with within(f"outputs.{name}"):
-                self._requests[name] = request(keys, sets, len(steps))
+                self._requests[name] = request(keys, sets, steps)
         text = "\n".join(_with_requests(cards, list(self._requests.values()))) + "\n"
         self._deck = templates.parse(text, str(deck), widest=ccx.WIDEST)
         self._files = decks.other_files(cards, Path(deck).parent)
@@ -120,4 +120,5 @@ def _with_requests(cards: Sequence[decks.Card], requests: Sequence[Request]) -> 
         inherited = [*own, *(card for card in inherited if not _has(own, card.keyword))]
         additions[id(step[-1])] = lines
     for card in cards:
-        yield from (*additions.get(id(card), ()), card.line, *card.data)
+        data = ["probfe"] if card.keyword == "HEADING" else card.data  # a title is no number field
+        yield from (*additions.get(id(card), ()), card.line, *data)

@@ -8,7 +8,7 @@ import numpy as np
 
 from probfe import InputError
 from probfe.toolkit import refuse_unknown, unknown, whole
-from probfe_plugins.calculix.deck import set_name
+from probfe_plugins.calculix.deck import Card, set_name
 from probfe_plugins.calculix.frd import Block
 from probfe_plugins.command import fields
 from probfe_plugins.command.fields import TENSOR, VECTOR
@@ -40,11 +40,13 @@ class Request:
     step: int
     increment: int | None
     reduce: str | None
+    #: Results at the step's start that are none of its own: a buckling step writes its preload.
+    skipped: int = 0
 
     def __call__(self, blocks: Sequence[Block]) -> Any:
         name, _, labels = FIELDS.get(self.field, (self.field, "", ()))
         in_step = [block for block in blocks if block.step == self.step]
-        found = [block for block in in_step if block.name == name]
+        found = [block for block in in_step if block.name == name][self.skipped :]
         if len(found) < (self.increment or 1):
             present = ", ".join(dict.fromkeys(_KEYS.get(b.name, b.name) for b in in_step)) or "none"
             raise ValueError(
@@ -62,7 +64,7 @@ class Request:
                 raise ValueError(
                     f"{len(missing)} nodes of the set have no {self.field}, the first being "
                     f"{missing[0]}. For beams, shells and plane elements, ask for it with "
-                    "OUTPUT=2D; and see that no NSET= leaves them out"
+                    "OUTPUT=2D"
                 )
             values = values[[rows[node] for node in self.nodes]]
         if not labels:
@@ -73,7 +75,7 @@ class Request:
         return float(value.item()) if np.size(value) == 1 else value
 
 
-def request(keys: Any, sets: Mapping[str, list[int]], steps: int) -> Request:
+def request(keys: Any, sets: Mapping[str, list[int]], steps: Sequence[Sequence[Card]]) -> Request:
     """Check one output's description against the deck."""
     if not isinstance(keys, Mapping) or "field" not in keys:
         raise InputError('Describe it as a table with a field, such as { field = "U", ... }.')
@@ -94,8 +96,15 @@ def request(keys: Any, sets: Mapping[str, list[int]], steps: int) -> Request:
         raise InputError(
             f"It has a value at each node. Give reduce: {', '.join(fields.REDUCTIONS)}."
         )
-    step = whole("step", keys.get("step", steps))
-    if step > steps:
-        raise InputError(f"step is {step}, but the deck has {steps}.")
+    step = whole("step", keys.get("step", len(steps)))
+    if step > len(steps):
+        raise InputError(f"step is {step}, but the deck has {len(steps)}.")
+    procedure = {card.keyword for card in steps[step - 1]}
+    if procedure & {"FREQUENCY", "BUCKLE", "COMPLEXFREQUENCY"} and "increment" not in keys:
+        raise InputError(f"Step {step} has a result for each mode. Give increment: 1 is the first.")
+    if component == "frequency" and procedure & {"STATIC", "BUCKLE", "DYNAMIC"}:
+        raise InputError(f"Step {step} has no frequency. Its time or buckling factor is 'time'.")
     increment = whole("increment", keys["increment"]) if "increment" in keys else None
-    return Request(field, component, nodes, step, increment, keys.get("reduce"))
+    return Request(
+        field, component, nodes, step, increment, keys.get("reduce"), int("BUCKLE" in procedure)
+    )

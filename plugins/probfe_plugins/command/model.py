@@ -11,6 +11,7 @@ import numpy as np
 import probfe
 from probfe import InputError, ModelError
 from probfe.toolkit import file_digest, number, refuse_unknown, within
+from probfe_plugins.command import mentioned
 from probfe_plugins.command import templates as texts
 from probfe_plugins.command.jobs import Jobs, find_program, inside
 from probfe_plugins.command.readers import reader
@@ -78,6 +79,8 @@ class CommandModel(TemplatedModel):
                 self._readers[name] = reader(keys)
         #: The programs and scripts that the commands name.
         self._programs: list[Path] = []
+        #: Other files that their arguments name, such as the solver after `mpirun`.
+        self._mentioned: list[Path] = []
         with within("command"):
             self._commands = [self._command(each) for each in _listed(command)]
         words = [word for each in self._commands for word in each]
@@ -94,6 +97,7 @@ class CommandModel(TemplatedModel):
                 parsed.append(texts.Template((str(self._programs[-1]),)))
             else:
                 parsed.append(texts.parse(word, "an argument"))
+                self._mentioned += mentioned.files_in(word) if Path(word) not in supplied else []
         return parsed
 
     def identity(self) -> Any:
@@ -102,6 +106,7 @@ class CommandModel(TemplatedModel):
         return (
             [[w.plain() for w in each if w.parts[0] not in paths] for each in self._commands],
             [file_digest(each) for each in (*self._programs, *self._files.values())],
+            [mentioned.fingerprint(each) for each in self._mentioned],
             list(self._files),
             {name: each.plain() for name, each in self._templates.items()},
             {name: dict(each.keys) for name, each in self._readers.items()},
@@ -119,9 +124,9 @@ class CommandModel(TemplatedModel):
                 shutil.copy2(path, folder / name)
             given = {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
             start = folder.stat().st_mtime  # by the file system's own clock
-            self._jobs.run(
-                [[word.text(values) for word in each] for each in self._commands], folder
-            )
+            commands = [[word.text(values) for word in each] for each in self._commands]
+            with mentioned.watching(self._mentioned):
+                self._jobs.run(commands, folder)
 
             outputs = {}
             for name, read in self._readers.items():
@@ -135,8 +140,9 @@ class CommandModel(TemplatedModel):
                 except Exception as error:
                     source = read.file or f"its function ({type(error).__name__})"
                     raise ModelError(f"No '{name}' came from {source}: {error}.") from error
-                if not np.isfinite(outputs[name]).all():
-                    raise ModelError(f"The output '{name}' is NaN or infinite.")
+                found = np.asarray(outputs[name])
+                if found.dtype.kind not in "fiu" or not np.isfinite(found).all():
+                    raise ModelError(f"The output '{name}' is {found!s:.60}, not a finite number.")
             return outputs
 
 

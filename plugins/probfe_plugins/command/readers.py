@@ -13,14 +13,13 @@ import numpy as np
 
 from probfe import InputError
 from probfe.toolkit import load_function, refuse_unknown, whole
-from probfe_plugins.command import fields
+from probfe_plugins.command import fields, text_outputs
 from probfe_plugins.command.fields import Array
 from probfe_plugins.command.jobs import LOG, inside, pattern, read_text
-from probfe_plugins.command.numbers import read_numbers
 
 _KEYS = {
-    "regex": ("file", "after"),
-    "column": ("file", "after"),
+    "regex": ("file", "after", "until"),
+    "column": ("file", "after", "until"),
     "json": ("file",),
     "field": ("file", "component", "set", "order"),
     "function": (),
@@ -58,7 +57,9 @@ def reader(given: Any) -> Reader:
             'Describe it as a table, such as { file = "job.out", regex = "TIP (\\\\S+)" }.'
         )
     refuse_unknown(
-        "key", keys, [*_KEYS, "file", "after", "component", "set", "order", "reduce", "unit"]
+        "key",
+        keys,
+        [*_KEYS, "file", "after", "until", "component", "set", "order", "reduce", "unit"],
     )
     kinds = [kind for kind in _KEYS if kind in keys]
     if len(kinds) != 1:
@@ -68,8 +69,8 @@ def reader(given: Any) -> Reader:
     fields.check_reduction(keys.get("reduce"))
     if "file" in keys:
         inside(keys["file"])
-    if "after" in keys:
-        pattern(keys["after"])
+    for key in keys.keys() & {"after", "until"}:
+        pattern(keys[key])
     if kind == "regex" and pattern(keys["regex"]).groups != 1:
         raise InputError("The regex needs exactly one group in brackets, around the number.")
     if kind == "column" and not isinstance(keys["column"], str):
@@ -77,79 +78,6 @@ def reader(given: Any) -> Reader:
     if kind == "function" and not callable(keys["function"]):
         keys["function"] = load_function(str(keys["function"]))
     return Reader(kind, keys)
-
-
-def _section(path: Path, keys: Mapping[str, Any]) -> str:
-    text = read_text(path)
-    if "after" not in keys:
-        return text
-    ends = [match.end() for match in pattern(keys["after"]).finditer(text)]
-    if not ends:
-        raise ValueError(f"nothing matches after = {keys['after']!r}")
-    return text[ends[-1] :]
-
-
-def _by_regex(path: Path, keys: Mapping[str, Any]) -> list[float]:
-    values = []
-    for match in pattern(keys["regex"]).finditer(_section(path, keys)):
-        found = match[1] or ""
-        numbers = read_numbers(found.rstrip("."))
-        if not numbers or re.search(r"\d,\d", found):
-            raise ValueError(f"the regex picks {found!r:.60}, which is no plain number")
-        # A group such as ([\d.]+) would take 1.5 out of 1.5E-03, or 2.0 out of -2.0.
-        before, after = match.string[: match.start(1)][-2:], match.string[match.end(1) :][:4]
-        cut = re.match(r"[EeDd][+-]?\d|[.,]?\d(?![.])", after) and not re.search(
-            r"[EeDd][+-]\d+$", found
-        )
-        if cut or (found[0] not in "+- " and re.fullmatch(r"[^-]?[-.]", before)):
-            raise ValueError(f"the regex cuts {found!r} out of a longer number; use (\\S+)")
-        values += numbers
-    if not values:
-        raise ValueError(f"nothing matches {keys['regex']!r}")
-    return values
-
-
-def _cells(line: str) -> list[str]:
-    delimiter = next((each for each in ";,\t" if each in line), None)
-    return [cell.strip().strip('"') for cell in line.lstrip("#% ").split(delimiter)]
-
-
-def _by_column(path: Path, keys: Mapping[str, Any]) -> list[float]:
-    """From the one table in the file; with `after`, from the first one past that line."""
-    column, tables = keys["column"], []
-    heading: list[str] = []
-    rows: list[list[float]] = []
-    for line in _section(path, keys).splitlines()[int("after" in keys) :]:
-        if ";" in line or "\t" in line:
-            line = re.sub(r"(?<=\d),(?=\d)", ".", line)  # decimal commas
-        numbers = read_numbers(line.replace('"', " "))
-        if numbers and line.strip("* "):
-            if re.search(r"(^|[,;])\s*[,;]", line):
-                raise ValueError(f"the row {line!r:.60} has an empty cell")
-            if not rows:
-                tables.append((heading, rows))
-            rows.append(numbers)
-        elif numbers is None:
-            if rows and re.match(r"\s*[+-]?\.?\d", line):
-                raise ValueError(f"the row {line!r:.60} is not all numbers")
-            rows = []
-            heading = _cells(line) if column in _cells(line) else heading
-    if isinstance(column, str):
-        tables = [each for each in tables if each[0]]
-    if not tables:
-        raise ValueError(f"it has no table with the column {column!r}")
-    if len(tables) > 1 and "after" not in keys:
-        raise InputError(
-            f"{path.name} holds {len(tables)} tables. Give after, a regex for the line above."
-        )
-    heading, rows = tables[0]
-    index = heading.index(column) if isinstance(column, str) else column - 1
-    widths = {len(row) for row in rows} | (
-        {len([each for each in heading if each])} if heading else set()
-    )
-    if len(widths) > 1 or index >= min(widths):
-        raise ValueError(f"its rows have {sorted(widths)} cells, so column {column!r} is in doubt")
-    return [row[index] for row in rows]
 
 
 def _by_json(path: Path, keys: Mapping[str, Any]) -> Any:
@@ -207,8 +135,8 @@ def _tensor_order(path: Path, order: Any) -> Any:
 
 
 _READERS: dict[str, Callable[[Path, Mapping[str, Any]], Any]] = {
-    "regex": _by_regex,
-    "column": _by_column,
+    "regex": text_outputs.by_regex,
+    "column": text_outputs.by_column,
     "json": _by_json,
     "field": _by_field,
 }

@@ -92,9 +92,16 @@ def parse(
                 "not a placeholder. Write {{ name }}, {{ name:12.5e }} or {{ name:8 }}; a template "
                 "does no arithmetic."
             )
-        parts += [text[done : match.start()], Placeholder(inside[1], inside[2] or "", widest)]
+        room = widest if widest == _ANY else widest - _beside(text, *match.span())
+        parts += [text[done : match.start()], Placeholder(inside[1], inside[2] or "", room)]
         done = match.end()
     return Template((*parts, text[done:]), encoding)
+
+
+def _beside(text: str, start: int, end: int) -> int:
+    """How many other characters share a placeholder's field, like the sign in -{{ load }}."""
+    before, after = text[max(start - 80, 0) : start], text[end : end + 80]
+    return len((re.split(r"[,=\n]", before)[-1] + re.split(r"[,\n]", after)[0]).replace(" ", ""))
 
 
 def decoded(raw: bytes) -> tuple[str, str]:

@@ -1,12 +1,19 @@
 """The lower level of the preconditioner: the same problem on linear elements."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import sparse
-from scipy.sparse import linalg
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
 
 from probfe import ModelError
 from probfe_plugins.skfem.elements import Array
-from probfe_plugins.skfem.trial import Stiffness, Trial
+from probfe_plugins.skfem.stiffness import Stiffness
+from probfe_plugins.skfem.trial import Trial
+
+# A band is factorised if it is small, or at most this many times the size of the fine matrix.
+# Otherwise multigrid takes over, so that time and memory stay in step with the mesh.
+_SMALL_BAND, _WIDEST_BAND = 20_000_000, 2.5
 
 
 class Coarse:
@@ -14,26 +21,89 @@ class Coarse:
 
     def __init__(self, trial: Trial, stiffness: Stiffness) -> None:
         spread, corners = _interpolation(trial)
+        spread, corners = _narrowed(spread, corners, trial)
         free = ~trial.layout.held
         kept = np.repeat(free, np.diff(spread.indptr), axis=0) & free[corners][spread.indices]
         blocks = (spread.data[:, None] * kept)[:, :, None] * np.eye(3)
-        shape = free.size, 3 * len(corners)
-        blocked = sparse.bsr_array((blocks, spread.indices, spread.indptr), shape)
-        half = blocked.T @ (stiffness.upper() @ blocked)
-        matrix = sparse.csc_array(half + half.T)
-        matrix += sparse.diags_array(1.0 * ~free[corners].ravel())
-        self._spread = sparse.csr_array(blocked)
-        self._spread.eliminate_zeros()
-        self._gather = self._spread.T.tocsr()
-        try:
-            self._solve = linalg.splu(
-                matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            ).solve
-        except RuntimeError as error:
-            raise ModelError(f"The stiffness matrix cannot be factorised: {error}.") from None
+        indices = spread.indices.astype(np.int32), spread.indptr.astype(np.int32)
+        matrix = stiffness.projected(
+            sparse.bsr_array((blocks, *indices), (free.size, 3 * len(corners)))
+        )
+        held = ~free[corners].ravel()
+        matrix = sparse.csr_array(matrix) + sparse.diags_array(
+            held * matrix.diagonal().mean() + 1e-300
+        )
+        self._spread, self._gather = spread, spread.T.tocsr()
+        self._held, self._held_corners = np.flatnonzero(~free), np.flatnonzero(held)
+
+        lower = sparse.tril(matrix, format="coo")
+        width = int((lower.row - lower.col).max()) + 1
+        if width * len(held) <= max(_SMALL_BAND, _WIDEST_BAND * stiffness.blocks.size):
+            self._solve = _banded(lower, width)
+        else:
+            self._solve = _multigrid(matrix, trial.points[corners], held)
 
     def __call__(self, residual: Array) -> Array:
-        return (self._spread @ self._solve(self._gather @ residual.ravel())).reshape(-1, 3)
+        """`residual` is zero where the unknowns are held, and so is the answer."""
+        gathered = (self._gather @ residual).ravel()
+        gathered[self._held_corners] = 0
+        solved = self._solve(gathered)
+        solved[self._held_corners] = 0
+        correction = self._spread @ solved.reshape(-1, 3)
+        correction.reshape(-1)[self._held] = 0
+        return correction
+
+
+def _banded(lower: sparse.coo_array, width: int) -> Callable[[Array], Array]:
+    band = np.zeros((width, lower.shape[0]), order="F")
+    band[lower.row - lower.col, lower.col] = lower.data
+    try:
+        factor = linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+    except linalg.LinAlgError:
+        raise ModelError(
+            "The stiffness matrix is singular to rounding. The part may be nearly a mechanism, "
+            "or its moduli too far apart."
+        ) from None
+    return lambda load: linalg.cho_solve_banded((factor, True), load, check_finite=False)
+
+
+def _multigrid(matrix: sparse.csr_array, points: Array, held: Array) -> Callable[[Array], Array]:
+    """Smoothed aggregation, which is told the rigid motions."""
+    import pyamg
+
+    offsets = (points - points.mean(axis=0)) / np.ptp(points)
+    turns = np.cross(np.eye(3), offsets[:, None]).transpose(0, 2, 1)
+    rigid = np.concatenate([np.broadcast_to(np.eye(3), turns.shape), turns], axis=2).reshape(-1, 6)
+    blocked = sparse.bsr_array(matrix, blocksize=(3, 3))
+    blocked.indices, blocked.indptr = (
+        blocked.indices.astype(np.int32),
+        blocked.indptr.astype(np.int32),
+    )
+    # The other smoothers of the prolongation draw on NumPy's global random numbers.
+    levels = pyamg.smoothed_aggregation_solver(
+        blocked,
+        rigid * ~held[:, None],
+        smooth=("energy", {"maxiter": 3}),
+        improve_candidates=None,
+        max_coarse=500,
+        coarse_solver="splu",
+    )
+    return levels.aspreconditioner(cycle="W").matvec
+
+
+def _narrowed(
+    spread: sparse.csr_array, corners: Array, trial: Trial
+) -> tuple[sparse.csr_array, Array]:
+    """The corners in an order that keeps the band narrow."""
+    layout = trial.layout
+    entries = (
+        np.ones(len(layout.columns), bool),
+        layout.columns.view(np.int32),
+        layout.starts.view(np.int32),
+    )
+    graph = sparse.csr_array(entries)[corners][:, corners]
+    order = csgraph.reverse_cuthill_mckee(sparse.csr_array(graph + graph.T), symmetric_mode=True)
+    return spread[:, order], corners[order]
 
 
 def _interpolation(trial: Trial) -> tuple[sparse.csr_array, Array]:
@@ -57,7 +127,7 @@ def _interpolation(trial: Trial) -> tuple[sparse.csr_array, Array]:
         bow = np.einsum("nc,nci->ni", share, offsets)
         curved = np.abs(bow).max(axis=1) > 1e-4 * np.abs(offsets).max(axis=(1, 2))
         jacobians = np.einsum("nci,ncj->nij", offsets[curved], slopes[curved])
-        shift = slopes[curved] @ np.linalg.pinv(jacobians) @ bow[curved, :, None]
+        shift = slopes[curved] @ np.linalg.solve(jacobians, bow[curved, :, None])
         share[curved] -= shift[..., 0]
         kept = np.abs(share) > 1e-12
         rows.append(np.repeat(nodes, kept.sum(axis=1)))

@@ -24,6 +24,9 @@ class Reference:
     #: Integration points (q, 3) and their weights.
     points: Array
     weights: Array
+    #: The nodes' local coordinates, and the shape functions (q, nodes) at the integration points.
+    nodes: Array
+    shapes: Array
     #: Shape function derivatives (q, nodes, 3) at the integration points, and at the corners.
     derivatives: Array
     corner_derivatives: Array
@@ -46,6 +49,8 @@ def reference(cell_type: str) -> Reference:
     return Reference(
         points.T,
         weights,
+        element.doflocs,
+        np.ascontiguousarray(_tabulate(element, points.T)[0]),
         _tabulate(element, points.T)[1],
         _tabulate(element, linear.doflocs)[1],
         *_tabulate(linear, element.doflocs),

@@ -68,19 +68,18 @@ def _hooke(du: Nine, inverse: Nine, lame: float, shear: float) -> tuple[float, .
 
 
 @compiled
-def flattest(points: Array, cells: Array, table: Array) -> float:
-    """The least Jacobian, relative to its size, at the table's points; -1 if one is NaN."""
-    x, least = np.empty((cells.shape[1], 3)), 1.0
+def all_upright(points: Array, cells: Array, table: Array, least: float) -> bool:
+    """Whether the Jacobian, relative to its size, is above `least` at all the table's points."""
+    x = np.empty((cells.shape[1], 3))
     for e in range(len(cells)):
         _gather(points, cells[e], x)
         for q in range(len(table)):
-            jacobian, size = _derive(x, table, q), 0.0
-            for entry in jacobian:
-                size += entry * entry
-            shape = _invert(jacobian)[1] / (size * np.sqrt(size))
-            if not shape >= least:
-                least = shape if shape == shape else -1.0
-    return least
+            a, b, c, d, f, g, h, i, j = _derive(x, table, q)
+            size = a * a + b * b + c * c + d * d + f * f + g * g + h * h + i * i + j * j
+            volume = a * (f * j - g * i) + b * (g * h - d * j) + c * (d * i - f * h)
+            if not volume * abs(volume) > least * least * size * size * size:
+                return False
+    return True
 
 
 @compiled
@@ -92,12 +91,13 @@ def add_stiffness(
     lame: Array,
     shear: Array,
     slots: Array,
+    rows: Array,
     blocks: Array,
 ) -> None:
     """Add each element's lame div u div v + 2 shear sym grad u : sym grad v to the upper blocks."""
     size, count = cells.shape[1], len(weights)
     x, grad = np.empty((size, 3)), np.empty((size, count, 3))
-    for e in range(len(cells)):
+    for e in rows:
         _gather(points, cells[e], x)
         for q in range(count):
             inverse, determinant = _invert(_derive(x, table, q))
@@ -159,24 +159,98 @@ def add_internal_forces(
 
 
 @compiled
-def stresses(
+def nodal_stresses(
     points: Array,
     cells: Array,
     table: Array,
+    shapes: Array,
     lame: Array,
     shear: Array,
     displacement: Array,
+    modulus: float,
     rows: Array,
 ) -> Array:
-    """The stress (rows, q, 6) at the integration points of some elements."""
-    x, u = np.empty((cells.shape[1], 3)), np.empty((cells.shape[1], 3))
-    found = np.empty((len(rows), len(table), 6))
+    """Some elements' own stress (rows, nodes, 6) at their nodes.
+
+    It is constant with one integration point. With four, it is the field through them that is
+    linear in space, as `probfe.fe.StressField` defines it.
+    """
+    size, count = cells.shape[1], len(table)
+    x, u = np.empty((size, 3)), np.empty((size, 3))
+    at, known = np.zeros((4, 3)), np.zeros((4, 6))
+    found = np.empty((len(rows), size, 6))
     for place, e in enumerate(rows):
+        _gather(points, cells[e], x)
+        _gather(displacement, cells[e], u)
+        for q in range(count):
+            inverse = _invert(_derive(x, table, q))[0]
+            stress = _hooke(_derive(u, table, q), inverse, modulus * lame[e], modulus * shear[e])
+            px = py = pz = 0.0
+            for a in range(size):
+                w = shapes[q, a]
+                px, py, pz = px + w * x[a, 0], py + w * x[a, 1], pz + w * x[a, 2]
+            at[q, 0], at[q, 1], at[q, 2] = px, py, pz
+            for i in range(6):
+                known[q, i] = stress[i] - (known[0, i] if q else 0.0)
+        ox, oy, oz = at[0, 0], at[0, 1], at[0, 2]
+        spans = _invert((
+            at[1, 0] - ox, at[1, 1] - oy, at[1, 2] - oz,
+            at[2, 0] - ox, at[2, 1] - oy, at[2, 2] - oz,
+            at[3, 0] - ox, at[3, 1] - oy, at[3, 2] - oz,
+        ))[0]  # fmt: skip
+        for a in range(size):
+            r = s = t = 0.0
+            if count == 4:
+                r, s, t = _times(x[a, 0] - ox, x[a, 1] - oy, x[a, 2] - oz, spans)
+            for i in range(6):
+                found[place, a, i] = (
+                    known[0, i] + r * known[1, i] + s * known[2, i] + t * known[3, i]
+                )
+    return found
+
+
+@compiled
+def stress_sizes(
+    points: Array, cells: Array, table: Array, lame: Array, shear: Array, displacement: Array
+) -> Array:
+    """The norm of the stress (elements, q) at every integration point."""
+    x, u = np.empty((cells.shape[1], 3)), np.empty((cells.shape[1], 3))
+    sizes = np.empty((len(cells), len(table)))
+    for e in range(len(cells)):
         _gather(points, cells[e], x)
         _gather(displacement, cells[e], u)
         for q in range(len(table)):
             inverse = _invert(_derive(x, table, q))[0]
-            stress = _hooke(_derive(u, table, q), inverse, lame[e], shear[e])
-            for i in range(6):
-                found[place, q, i] = stress[i]
+            xx, yy, zz, xy, yz, xz = _hooke(_derive(u, table, q), inverse, lame[e], shear[e])
+            sizes[e, q] = np.sqrt(xx * xx + yy * yy + zz * zz + 2 * (xy * xy + yz * yz + xz * xz))
+    return sizes
+
+
+@compiled
+def tractions(jacobians: Array, frames: Array, lame: Array, shear: Array, slopes: Array) -> Array:
+    """Stress times the cofactors of the Jacobian, then times `frames`, at some points.
+
+    `slopes` (points, 9, fields) are displacements' derivatives by the local coordinates, and the
+    result has the same shape. Such a product gives the same nodal forces on any shape of the mesh.
+    """
+    found = np.empty_like(slopes)
+    for p in range(len(slopes)):
+        j, f, du, out = jacobians[p], frames[p], slopes[p], found[p]
+        m, determinant = _invert((j[0], j[1], j[2], j[3], j[4], j[5], j[6], j[7], j[8]))
+        frame = (f[0], f[1], f[2], f[3], f[4], f[5], f[6], f[7], f[8])
+        carry = (
+            *_times(m[0], m[3], m[6], frame),
+            *_times(m[1], m[4], m[7], frame),
+            *_times(m[2], m[5], m[8], frame),
+        )
+        la, mu = determinant * lame[p], determinant * shear[p]
+        for k in range(du.shape[1]):
+            local = (
+                du[0, k], du[1, k], du[2, k], du[3, k], du[4, k], du[5, k],
+                du[6, k], du[7, k], du[8, k],
+            )  # fmt: skip
+            xx, yy, zz, xy, yz, xz = _hooke(local, m, la, mu)
+            out[0, k], out[1, k], out[2, k] = _times(xx, xy, xz, carry)
+            out[3, k], out[4, k], out[5, k] = _times(xy, yy, yz, carry)
+            out[6, k], out[7, k], out[8, k] = _times(xz, yz, zz, carry)
     return found

@@ -1,5 +1,6 @@
 """What the trials on one mesh share: the numbering of the nodes, and the matrix's sparsity."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from probfe.fe import Problem
+from probfe_plugins.skfem import sweeps
 from probfe_plugins.skfem.elements import Array, Reference, reference
 
 
@@ -20,34 +22,47 @@ class Block:
     span: slice
     #: Where each pair of an element's nodes has its block in the matrix.
     slots: Array
+    #: The rows that lie wholly in each part, and last those that touch a seam.
+    shares: list[Array]
 
 
 class Layout:
-    def __init__(self, problem: Problem) -> None:
+    """The nodes are split into `parts` that do not touch, followed by the seams between them.
+
+    Threads can then work on the parts at the same time.
+    """
+
+    def __init__(self, problem: Problem, parts: int) -> None:
         self.solids = problem.solids
         count = len(problem.points)
+        graph = _graph(count, [cells for _, cells in self.solids])
         #: The mesh's node at each of our places. Neighbours lie close in memory.
-        self.order = _ordering(count, [cells for _, cells in self.solids])
+        self.order, part = _ordering(graph, parts)
         self.place = np.argsort(self.order)
+        ends = np.searchsorted(part, np.arange(parts + 2)).tolist()
+        *self.parts, self.seam = itertools.pairwise(ends)
         self.held = problem.prescribed[0][self.order]
         self._held_as_given = problem.prescribed[0]
 
-        renumbered = [self.place[cells] for _, cells in self.solids]
-        keys = [_pair_keys(cells, count) for cells in renumbered]
-        diagonal = np.arange(count) * (count + 1)
-        pairs, slots = np.unique(
-            np.concatenate([*(each.ravel() for each in keys), diagonal]), return_inverse=True
-        )
+        upper = sparse.triu(graph[self.order][:, self.order], format="csr")
+        upper.sort_indices()
         # Unsigned, so that the compiled loops need no test for negative indices.
-        self.columns = (pairs % count).astype(np.uint32)
-        self.starts = np.r_[slots[-count:], len(pairs)].astype(np.uint32)
+        self.starts, self.columns = upper.indptr.astype(np.uint32), upper.indices.astype(np.uint32)
         self.blocks: list[Block] = []
-        first = used = 0
-        for (name, _), cells, each in zip(self.solids, renumbered, keys, strict=True):
-            own = slots[used : used + each.size].reshape(each.shape).astype(np.uint32)
-            span = slice(first, first + len(cells))
-            self.blocks.append(Block(reference(name), cells.astype(np.uint32), span, own))
-            first, used = span.stop, used + each.size
+        first = 0
+        for name, given in self.solids:
+            cells = self.place[given].astype(np.uint32)
+            share = part[cells].max(axis=1)
+            self.blocks.append(
+                Block(
+                    reference(name),
+                    cells,
+                    slice(first, first + len(cells)),
+                    sweeps.find_slots(self.starts, self.columns, cells),
+                    [np.flatnonzero(share == each) for each in range(parts + 1)],
+                )
+            )
+            first += len(cells)
 
     def fits(self, problem: Problem) -> bool:
         """Whether the problem has this layout's connectivity and supports."""
@@ -62,24 +77,22 @@ class Layout:
         )
 
 
-def _pair_keys(cells: Array, count: int) -> Array:
-    first, second = (cells[:, each] for each in np.triu_indices(cells.shape[1]))
-    return np.minimum(first, second) * count + np.maximum(first, second)
+def _graph(count: int, blocks: list[Array]) -> sparse.csr_array:
+    """Which nodes share an element. Every node counts as its own neighbour."""
+    rows = [sparse.eye_array(count, dtype=bool, format="csr")]
+    for cells in blocks:
+        starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
+        entries = np.ones(cells.size, bool), cells.ravel().astype(np.int32), starts
+        rows.append(sparse.csr_array(entries, (len(cells), count)))
+    incidence = sparse.vstack(rows, format="csr")
+    return incidence.T.tocsr() @ incidence
 
 
-def _ordering(count: int, blocks: list[Array]) -> Array:
-    incidence = sparse.vstack(
-        [
-            sparse.csr_array(
-                (
-                    np.ones(cells.size, bool),
-                    cells.ravel(),
-                    np.arange(0, cells.size + 1, cells.shape[1]),
-                ),
-                (len(cells), count),
-            )
-            for cells in blocks
-        ]
-    )
-    graph = sparse.csr_matrix(incidence.T @ incidence)
-    return csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int64)
+def _ordering(graph: sparse.csr_array, parts: int) -> tuple[Array, Array]:
+    """The nodes in their new order, and the part of each; the seams are the part after the last."""
+    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int64)
+    part = np.argsort(order) * parts // len(order)
+    lowest = np.minimum.reduceat(part[graph.indices], graph.indptr[:-1])
+    part[lowest < part] = parts
+    order = order[np.argsort(part[order], kind="stable")]
+    return order, part[order]

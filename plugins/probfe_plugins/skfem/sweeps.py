@@ -71,40 +71,71 @@ def hold(starts: Array, columns: Array, blocks: Array, held: Array) -> Array:
 
 
 @compiled
-def multiply(starts: Array, columns: Array, blocks: Array, vector: Array) -> Array:
-    out = np.zeros_like(vector)
-    for i in range(len(vector)):
+def find_slots(starts: Array, columns: Array, cells: Array) -> Array:
+    """For each pair of each element's nodes, the place of its block."""
+    size = cells.shape[1]
+    slots = np.empty((len(cells), size * (size + 1) // 2), dtype=np.uint32)
+    for e in range(len(cells)):
+        pair = 0
+        for a in range(size):
+            for b in range(a, size):
+                k = starts[min(cells[e, a], cells[e, b])]
+                while columns[k] != max(cells[e, a], cells[e, b]):
+                    k += np.uint32(1)
+                slots[e, pair] = k
+                pair += 1
+    return slots
+
+
+@compiled
+def multiply(
+    starts: Array, columns: Array, blocks: Array, first: int, last: int, vector: Array, out: Array
+) -> None:
+    """Add the share of some rows, and of the columns that mirror them, to `out`."""
+    for i in range(first, last):
         own = (vector[i, 0], vector[i, 1], vector[i, 2])
         x, y, z = _row_times(starts, columns, blocks, i, vector)
         dx, dy, dz = _apply(blocks, starts[i], own[0], own[1], own[2])
         out[i, 0], out[i, 1], out[i, 2] = out[i, 0] + x + dx, out[i, 1] + y + dy, out[i, 2] + z + dz
         _add_column(starts, columns, blocks, i, own, out)
-    return out
 
 
 @compiled
 def descend(
-    starts: Array, columns: Array, blocks: Array, inverses: Array, load: Array
-) -> tuple[Array, Array]:
-    """One backward Gauss-Seidel sweep from zero: the estimate, and minus its residual."""
-    estimate, excess = np.empty_like(load), np.zeros_like(load)
-    for i in range(len(load) - 1, -1, -1):
+    starts: Array,
+    columns: Array,
+    blocks: Array,
+    first: int,
+    last: int,
+    inverses: Array,
+    load: Array,
+    estimate: Array,
+    excess: Array,
+) -> None:
+    """A backward Gauss-Seidel sweep from zero. `excess` gains minus the residual that it leaves."""
+    for i in range(last - 1, first - 1, -1):
         x, y, z = _row_times(starts, columns, blocks, i, estimate)
         own = _apply(inverses, i, load[i, 0] - x, load[i, 1] - y, load[i, 2] - z)
         estimate[i, 0], estimate[i, 1], estimate[i, 2] = own
         _add_column(starts, columns, blocks, i, own, excess)
-    return estimate, excess
 
 
 @compiled
 def ascend(
-    starts: Array, columns: Array, blocks: Array, inverses: Array, load: Array, estimate: Array
+    starts: Array,
+    columns: Array,
+    blocks: Array,
+    first: int,
+    last: int,
+    inverses: Array,
+    load: Array,
+    estimate: Array,
+    image: Array,
 ) -> None:
-    """One forward Gauss-Seidel sweep, which improves `estimate` in place."""
-    lower = np.zeros_like(load)
-    for i in range(len(load)):
+    """A forward Gauss-Seidel sweep on `estimate`, in place. `image` gains U^T times it."""
+    for i in range(first, last):
         x, y, z = _row_times(starts, columns, blocks, i, estimate)
-        x, y, z = x + lower[i, 0], y + lower[i, 1], z + lower[i, 2]
+        x, y, z = x + image[i, 0], y + image[i, 1], z + image[i, 2]
         own = _apply(inverses, i, load[i, 0] - x, load[i, 1] - y, load[i, 2] - z)
         estimate[i, 0], estimate[i, 1], estimate[i, 2] = own
-        _add_column(starts, columns, blocks, i, own, lower)
+        _add_column(starts, columns, blocks, i, own, image)

@@ -1,36 +1,13 @@
-"""One problem in a layout's numbering: its stiffness, its internal forces and its stress."""
+"""One problem in a layout's numbering: its loads, its materials and its stress."""
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from probfe.fe import Problem, Solution, StressField
-from probfe_plugins.skfem import kernels, sweeps
+from probfe_plugins.skfem import kernels
 from probfe_plugins.skfem.elements import Array
 from probfe_plugins.skfem.layout import Block, Layout
-
-
-@dataclass(frozen=True, eq=False)
-class Stiffness:
-    """The upper blocks of the matrix, with the held unknowns decoupled."""
-
-    starts: Array
-    columns: Array
-    blocks: Array
-    inverses: Array
-
-    def __matmul__(self, vector: Array) -> Array:
-        return sweeps.multiply(self.starts, self.columns, self.blocks, vector)
-
-    def upper(self) -> sparse.bsr_array:
-        """The matrix M for which the stiffness is M + M^T."""
-        blocks = self.blocks.reshape(-1, 3, 3).copy()
-        blocks[self.starts[:-1]] /= 2
-        size = 3 * len(self.inverses)
-        indices = self.columns.astype(np.int32), self.starts.astype(np.int32)
-        return sparse.bsr_array((blocks, *indices), (size, size))
 
 
 class Trial:
@@ -44,53 +21,54 @@ class Trial:
         self.shear = young / self.modulus / (2 + 2 * nu)
         self.lame = 2 * self.shear * nu / (1 - 2 * nu)
         self.lifted = np.take(problem.prescribed[1], layout.order, axis=0)
+        self.forces = np.take(problem.nodal_forces, layout.order, axis=0) / self.modulus
+        self.forces[layout.held] = 0
+
+    def has_matrix_of(self, other: "Trial") -> bool:
+        moduli = (self.shear, other.shear), (self.lame, other.lame)
+        return np.array_equal(self.points, other.points) and all(
+            np.allclose(ours, theirs, rtol=1e-14, atol=0) for ours, theirs in moduli
+        )
 
     def check_elements(self) -> None:
         for block in self.layout.blocks:
             table = np.vstack([block.reference.corner_derivatives, block.reference.derivatives])
-            if kernels.flattest(self.points, block.cells, table) < 1e-10:
+            if not kernels.all_upright(self.points, block.cells, table, 1e-10):
                 self.problem.check_elements()  # slower, but it names the element
 
-    @functools.cached_property
     def load(self) -> Array:
         """The forces on the free unknowns, those from prescribed displacements included."""
-        load = np.take(self.problem.nodal_forces, self.layout.order, axis=0) / self.modulus
-        if self.lifted.any():
-            load -= self.internal_forces(self.lifted)
-        load[self.layout.held] = 0
-        return load
-
-    def stiffness(self) -> Stiffness:
-        layout = self.layout
-        blocks = np.zeros((len(layout.columns), 9))
-        for block in layout.blocks:
-            kernels.add_stiffness(*self._arguments(block), block.slots, blocks)
-        inverses = sweeps.hold(layout.starts, layout.columns, blocks, layout.held)
-        return Stiffness(layout.starts, layout.columns, blocks, inverses)
-
-    def internal_forces(self, displacement: Array) -> Array:
-        forces = np.zeros_like(displacement)
+        if not self.lifted.any():
+            return self.forces
+        pull = np.zeros_like(self.lifted)
         for block in self.layout.blocks:
-            kernels.add_internal_forces(*self._arguments(block), displacement, forces)
-        return forces
+            kernels.add_internal_forces(*self.arguments(block), self.lifted, pull)
+        return np.where(self.layout.held, 0, self.forces - pull)
 
-    def solution(self, free: Array) -> Solution:
-        """The solution, from the displacement of the free unknowns."""
-        displacement = free + self.lifted
+    def stress_sizes(self, displacement: Array) -> list[Array]:
+        """For each block, the norm of the stress at every integration point."""
+        return [
+            kernels.stress_sizes(points, cells, table, lame, shear, displacement)
+            for points, cells, table, _, lame, shear in map(self.arguments, self.layout.blocks)
+        ]
 
+    def solution(self, displacement: Array) -> Solution:
         def stress(block: Block, rows: Array) -> Array:
-            points, cells, table, _, lame, shear = self._arguments(block)
-            lame, shear = lame * self.modulus, shear * self.modulus
-            return kernels.stresses(points, cells, table, lame, shear, displacement, rows)
+            points, cells, table, _, lame, shear = self.arguments(block)
+            shapes = block.reference.shapes
+            return kernels.nodal_stresses(
+                points, cells, table, shapes, lame, shear, displacement, self.modulus, rows
+            )
 
         field = StressField(
             self.problem.mesh,
-            [block.reference.points for block in self.layout.blocks],
+            [block.reference.nodes for block in self.layout.blocks],
             [functools.partial(stress, block) for block in self.layout.blocks],
         )
         return Solution(self.problem, np.take(displacement, self.layout.place, axis=0), field)
 
-    def _arguments(self, block: Block) -> tuple[Array, ...]:
+    def arguments(self, block: Block) -> tuple[Array, ...]:
+        """What every loop over a block's elements starts with."""
         table, weights = block.reference.derivatives, block.reference.weights
         return (
             self.points,

@@ -7,7 +7,7 @@ import numpy as np
 
 import probfe
 from probfe import InputError
-from probfe.toolkit import read_columns, refuse_unknown
+from probfe.toolkit import read_columns, refuse_unknown, whole
 from probfe_plugins.surrogates.model import Surrogate, load
 from probfe_plugins.surrogates.surfaces import KINDS, Array, predict, terms
 
@@ -40,13 +40,15 @@ def surrogate(
     refuse_unknown("kind of surrogate", [kind], KINDS)
     inputs, outputs = ([each] if isinstance(each, str) else each for each in (inputs, outputs))
     units: dict[str, str] = {}
+    runs: list[probfe.Run] = []
     if table is not None:
         if not inputs or not outputs:
             raise InputError("Name the table's columns, as inputs = [...] and outputs = [...].")
         columns = read_columns(table, [*inputs, *outputs])
         given, found = ({name: columns[name] for name in each} for each in (inputs, outputs))
     elif store is not None:
-        given, found = _columns(_of_one_model(probfe.read_runs(store), model))
+        runs = _of_one_model(probfe.read_runs(store), model)
+        given, found = _columns(runs)
     else:
         if not isinstance(study, probfe.Study) or study.model is None:
             raise InputError(
@@ -58,16 +60,28 @@ def surrogate(
             if study.model.takes_any or k in study.model.inputs
         ]
         count = sum(not isinstance(each, float) for each in taken)
-        samples = samples or max(10 * count + 10, 2 * terms(count, KINDS[kind][1]))
+        samples = whole(
+            "samples", samples or max(10 * count + 10, 2 * terms(count, KINDS[kind][1]))
+        )
         _require(kind, samples, count)
         if study.model.outputs:
             refuse_unknown("output", outputs or (), study.model.outputs)
-        given, found = _columns(study.sample(samples, seed=seed, spread=spread))
+        runs = study.sample(samples, seed=seed, spread=spread)
+        given, found = _columns(runs)
+        for name, each in study.model.inputs.items():
+            if name not in given and each.default is not None:
+                given[name] = np.full(len(next(iter(found.values()))), float(each.default))
         units = {name: each.unit for name, each in study.model.outputs.items()}
     refuse_unknown("input", inputs or (), given)
     refuse_unknown("output", outputs or (), found)
     given = {name: given[name] for name in inputs or given}
-    return _fitted(kind, given, {name: found[name] for name in outputs or found}, units)
+    return _fitted(
+        kind,
+        given,
+        {name: found[name] for name in outputs or found},
+        units,
+        sum(run.error is not None for run in runs),
+    )
 
 
 def _of_one_model(runs: list[probfe.Run], wanted: str | None) -> list[probfe.Run]:
@@ -108,7 +122,9 @@ def _require(kind: str, runs: int, inputs: int) -> None:
         raise InputError(f"Kriging takes at most {_MOST_FOR_KRIGING} runs. Use polynomial-chaos.")
 
 
-def _fitted(kind: str, inputs: Columns, outputs: Columns, units: Mapping[str, str]) -> Surrogate:
+def _fitted(
+    kind: str, inputs: Columns, outputs: Columns, units: Mapping[str, str], failed: int
+) -> Surrogate:
     for name, column in (inputs | outputs).items():
         if not np.isfinite(column).all():
             row = np.argwhere(~np.isfinite(column))[0, 0] + 1
@@ -149,7 +165,9 @@ def _fitted(kind: str, inputs: Columns, outputs: Columns, units: Mapping[str, st
             "unit": units.get(name, ""),
         }
     return Surrogate(
-        {"kind": kind, "names": names, "fixed": fixed, "outputs": facts}, points, surfaces
+        {"kind": kind, "names": names, "fixed": fixed, "failed": failed, "outputs": facts},
+        points,
+        surfaces,
     )
 
 

@@ -69,6 +69,11 @@ class Surrogate(probfe.Model):
             for name, error in self.errors.items()
             if error > _POOR
         ]
+        if self._facts["failed"]:
+            found.append(
+                f"{self._facts['failed']} runs failed and were left out of the surrogate, which "
+                "gives ordinary values where they were. Check what failed there."
+            )
         x = np.array([point[name] for name in self._names])
         offsets = self._points - self._centre
         # Outside the runs' convex hull for certain: past their range in one input, or farther

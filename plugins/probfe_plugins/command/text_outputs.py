@@ -1,0 +1,129 @@
+"""Numbers from a solver's text, by a pattern or from a table. What is in doubt is refused."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from probfe import InputError
+from probfe_plugins.command.jobs import pattern, read_text
+from probfe_plugins.command.numbers import read_numbers
+
+_NO_VALUE = re.compile(r"(?i)n/?a|null|none|#\S+|-{1,2}|\?+")
+
+
+def _section(path: Path, keys: Mapping[str, Any], whole_lines: bool = False) -> str:
+    text = read_text(path)
+    if "after" in keys:
+        matches = list(pattern(keys["after"]).finditer(text))
+        if not matches:
+            raise ValueError(f"nothing matches after = {keys['after']!r}")
+        end = matches[-1].start() + len(matches[-1][0].rstrip())
+        text = text[end:].partition("\n")[2] if whole_lines else text[matches[-1].end() :]
+    if "until" in keys and (match := pattern(keys["until"]).search(text)):
+        text = text[: text.rfind("\n", 0, match.start()) + 1 if whole_lines else match.start()]
+    return text
+
+
+def by_regex(path: Path, keys: Mapping[str, Any]) -> list[float]:
+    values = []
+    for match in pattern(keys["regex"]).finditer(_section(path, keys)):
+        found = match[1] or ""
+        numbers = read_numbers(found.rstrip("."))
+        if not numbers or re.search(r"\d,\d", found):
+            raise ValueError(f"the regex picks {found!r:.60}, which is no plain number")
+        start, end = match.span(1)
+        if _is_cut(match.string[max(start - 8, 0) : start], found, match.string[end : end + 4]):
+            raise ValueError(f"the regex cuts {found!r} out of a longer number; use \\s(\\S+)")
+        values += numbers
+    if not values:
+        raise ValueError(f"nothing matches {keys['regex']!r}")
+    return values
+
+
+def _is_cut(before: str, found: str, after: str) -> bool:
+    """Whether a group took only part of a number, such as 1.5 of 1.5E-03, or 2.7 of -352.7."""
+    if re.search(r"[EeDd][+-]\d\d+$", found):  # a field of its own may follow at once
+        at_end = re.match(r"\d(?![.])", after)
+    else:
+        at_end = None if found[-1].isspace() else re.match(r"[EeDd][+-]?\d|[.,]?\d", after)
+    if found[0].isspace() or re.search(r"[EeDd][+-]\d\d+$", before):
+        return bool(at_end)
+    joined = r"[\d.][EeDd]$" if found[0] in "+-" else r"(\d|(?<!-)-|(?<![.A-Za-z])\.|\d[EeDd]\+?)$"
+    return bool(at_end or re.search(joined, before))
+
+
+@dataclass
+class _Table:
+    heading: list[str]
+    rows: list[list[float]] = field(default_factory=list)
+
+
+def _cells(line: str) -> list[str]:
+    delimiter = next((each for each in ";,\t" if each in line), None)
+    return [cell.strip().strip('"') for cell in line.lstrip("#% ").split(delimiter)]
+
+
+def _row(line: str) -> list[float] | None:
+    """The numbers of a line that holds nothing else."""
+    parted = ";" in line or "\t" in line
+    numbers = read_numbers(
+        (re.sub(r"(?<=\d),(?=\d)", ".", line) if parted else line).replace('"', " ")
+    )
+    if numbers and re.search(r"(^|[,;])\s*[,;]", line):
+        raise ValueError(f"the row {line!r:.60} has an empty cell")
+    grouped = parted and re.search(r"(?<![\d,])[1-9]\d{0,2},\d{3}(?![\dEe])", line)
+    spaced = not parted and re.search(r"\d,\d", line) and re.search(r"\d +[+-]?\d", line)
+    if numbers and (grouped or spaced):
+        raise ValueError(f"the commas in the row {line!r:.60} can be read in two ways")
+    return numbers
+
+
+def _tables(text: str, column: int | str) -> list[_Table]:
+    tables: list[_Table] = []
+    heading: list[str] = []
+    current = None
+    for line in text.splitlines():
+        numbers = _row(line)
+        # A line of stars is a rule, unless it could be the overflowed value of a single column.
+        if not line.strip() or (
+            not line.strip("* ") and not (current and len(current.rows[0]) == 1)
+        ):
+            continue
+        if numbers:
+            if current is None:
+                current, heading = _Table(heading), []
+                tables.append(current)
+            current.rows.append(numbers)
+            continue
+        if current and (
+            re.match(r"\s*[+-]?\.?\d", line) or all(map(_NO_VALUE.fullmatch, _cells(line) or "x"))
+        ):
+            raise ValueError(f"the row {line!r:.60} is not all numbers")
+        current = None
+        if column in _cells(line):
+            if heading and heading.index(column) != _cells(line).index(column):  # type: ignore[arg-type]
+                raise InputError(f"Two headings have {column!r} in other places. Give its number.")
+            heading = _cells(line)
+    return tables
+
+
+def by_column(path: Path, keys: Mapping[str, Any]) -> list[float]:
+    column = keys["column"]
+    tables = _tables(_section(path, keys, whole_lines=True), column)
+    while isinstance(column, str) and tables and not tables[0].heading:
+        del tables[0]
+    if not tables:
+        raise ValueError(f"it has no table with the column {column!r}")
+    if len(tables) > 1:  # or one that a page break has split
+        raise InputError(
+            f"{path.name} holds {len(tables)} tables. Give after and until, regular expressions "
+            "for the lines above and below the one that you want."
+        )
+    heading, rows = tables[0].heading, tables[0].rows
+    index = heading.index(column) if isinstance(column, str) else column - 1
+    widths = {len(row) for row in rows} | ({sum(map(bool, heading))} if heading else set())
+    if len(widths) > 1 or index >= min(widths):
+        raise ValueError(f"its rows have {sorted(widths)} cells, so column {column!r} is in doubt")
+    return [row[index] for row in rows]

@@ -1,0 +1,47 @@
+"""One analysis's use of the model."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from probfe.errors import ConvergenceError, ModelError
+from probfe.execution.progress import Progress
+from probfe.execution.runs import Run, failure
+
+
+@dataclass
+class Account:
+    limit: float = math.inf
+    progress: Progress = field(default_factory=Progress)
+    #: Called with the names of a run's outputs, to refuse a wrong name at the first run.
+    check_outputs: Callable[[Iterable[str]], None] = lambda names: None
+    calls: int = 0
+    evaluations: int = 0
+    failed: int = 0
+    reduced: int = 0
+    spot_checks: list[float] = field(default_factory=list)
+    first_failure: ModelError | None = None
+    seen: set[bytes] = field(default_factory=set)
+
+    def charge(self, points: int) -> None:
+        if self.evaluations + points > self.limit:
+            raise ConvergenceError(
+                f"max_calls = {self.limit} is spent: {self.evaluations} runs are used, and the "
+                f"next step needs {points} more. Raise max_calls."
+            )
+
+    def count(self, key: bytes, run: Run, lenient: bool) -> None:
+        """Note that the analysis uses this run, and raise if it failed and may not."""
+        if key not in self.seen:
+            self.seen.add(key)
+            self.evaluations += 1
+            self.failed += run.error is not None
+            self.reduced += run.tolerance > 0
+            if run.spot_check_error is not None:
+                self.spot_checks.append(run.spot_check_error)
+        if run.error is None:
+            self.check_outputs(run.outputs)
+        elif not lenient:
+            raise failure(run)
+        elif self.first_failure is None:
+            self.first_failure = failure(run)
