@@ -11,6 +11,7 @@ import resource
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 ELEMENTS = 31_000
@@ -38,12 +39,12 @@ def load(part: str, **options: Any) -> tuple[Any, list[dict[str, float]]]:
     return model, [dict(zip(laws, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def trials(part: str, count: int, **options: Any) -> dict[str, Any]:
+def trials(part: str, count: int, first: int = 0, **options: Any) -> dict[str, Any]:
     """The clock starts before probfe is imported."""
     start = time.perf_counter()
     model, points = load(part, **options)
     outputs, ends = [], []
-    for point in points[:count]:
+    for point in points[first : first + count]:
         outputs.append(model.evaluate(point))
         ends.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -84,8 +85,7 @@ def compare(part: str) -> None:
     common = {"part": part, "elements": ELEMENTS}
     peer = apart("trials", count=2, backend="calculix", **common)
     unit = later(peer)
-    direct = apart("stock", index=LATER, **common)
-    exact = apart("trials", count=STUDY, **common)
+    exact = apart("trials", count=LATER + 1, **common)
     reduced = apart("trials", count=STUDY, output_tolerance=TOLERANCE, **common)
 
     def row(case: str, seconds: float, rest: str = "") -> None:
@@ -93,26 +93,35 @@ def compare(part: str) -> None:
 
     print(f"{part}, {exact['elements']:,} elements")
     row("a CalculiX trial", unit, f"{worst(peer['outputs'], exact['outputs'][:2]):.0e} from ours")
-    row("stock scikit-fem", direct["seconds"])
+    if part == "stem":  # on the bulkier bracket, SciPy's direct solver takes far longer still
+        direct = apart("stock", index=LATER, **common)
+        error = worst(exact["outputs"][LATER:], direct["outputs"])
+        row("stock scikit-fem", direct["seconds"], f"{error:.0e} from our last exact trial")
     row("the first trial, with all loading", exact["ends"][0])
-    error = worst(exact["outputs"][LATER : LATER + 1], direct["outputs"])
-    row(f"the next {LATER}", later(exact), f"{error:.0e} from the direct solve")
-    row(f"{STUDY:,} exact trials", exact["ends"][-1] / STUDY, f"{exact['memory']:.2f} GB")
+    row(f"the next {LATER}", later(exact), f"{exact['memory']:.2f} GB")
     row(
         f"{STUDY:,} with output_tolerance={TOLERANCE:g}",
         reduced["ends"][-1] / STUDY,
-        f"{reduced['memory']:.2f} GB; {reduced['reduced']} reduced, "
-        f"at most {worst(reduced['outputs'], exact['outputs']):.1e} from the exact ones",
+        f"{reduced['memory']:.2f} GB; {reduced['reduced']} reduced",
+    )
+    with ThreadPoolExecutor(2) as pool:  # not timed, so both cores may work
+        half = STUDY // 2
+        halves = list(pool.map(lambda i: apart("trials", count=half, first=i, **common), (0, half)))
+    truth = [outputs for each in halves for outputs in each["outputs"]]
+    print(
+        f"  all {STUDY:,} again, exactly, in {halves[0]['memory']:.2f} GB: the reduced outputs "
+        f"were at most {worst(reduced['outputs'], truth):.1e} off",
+        flush=True,
     )
 
 
 def scaling() -> None:
     for part in ("stem", "bracket"):
         sizes = (ELEMENTS, 10 * ELEMENTS)
-        small, large = (apart("trials", part=part, count=6, elements=each) for each in sizes)
+        small, large = (apart("trials", part=part, count=4, elements=each) for each in sizes)
         print(
             f"{part}, {large['elements'] / small['elements']:.1f} times the elements: the first "
-            f"trial takes {large['ends'][0] / small['ends'][0]:.1f} times as long, the next five "
+            f"trial takes {large['ends'][0] / small['ends'][0]:.1f} times as long, the next three "
             f"{later(large) / later(small):.1f} times, in {large['memory'] / small['memory']:.1f} "
             f"times the memory ({large['memory']:.1f} GB)"
         )

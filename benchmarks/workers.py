@@ -1,14 +1,18 @@
 """Two workers against one, on FE trials of the stem. Starting the workers is counted.
 
 python benchmarks/workers.py
+
+Each worker has one thread, and so has the single process that they are compared with.
 """
 
 import time
 
+import threadpoolctl
+
 import probfe
 from common import STEM
 
-CASES = [("skfem", 31_000, 200), ("calculix", 6000, 16)]
+CASES = [("skfem", 6000, 1200), ("calculix", 6000, 16)]
 
 
 def seconds(backend: str, elements: int, trials: int, workers: int) -> float:
@@ -21,6 +25,7 @@ def seconds(backend: str, elements: int, trials: int, workers: int) -> float:
 
 def main() -> None:
     probfe.load_model("hip-stem").evaluate({})  # compiles the kernels, once for all time
+    threadpoolctl.threadpool_limits(1)
     for backend, elements, trials in CASES:
         one, two = (seconds(backend, elements, trials, workers) for workers in (1, 2))
         print(

@@ -1,5 +1,6 @@
 """The lower level of the preconditioner: the same problem on linear elements."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -7,13 +8,14 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from probfe import ModelError
+from probfe_plugins.skfem import sweeps
 from probfe_plugins.skfem.elements import Array
 from probfe_plugins.skfem.stiffness import Stiffness
 from probfe_plugins.skfem.trial import Trial
 
 # A band is factorised if it is small, or at most this many times the size of the fine matrix.
 # Otherwise multigrid takes over, so that time and memory stay in step with the mesh.
-_SMALL_BAND, _WIDEST_BAND = 20_000_000, 2.5
+_SMALL_BAND, _WIDEST_BAND = 40_000_000, 2.5
 
 
 class Coarse:
@@ -64,7 +66,10 @@ def _banded(lower: sparse.coo_array, width: int) -> Callable[[Array], Array]:
             "The stiffness matrix is singular to rounding. The part may be nearly a mechanism, "
             "or its moduli too far apart."
         ) from None
-    return lambda load: linalg.cho_solve_banded((factor, True), load, check_finite=False)
+    # Half the bytes to read at each iteration, and a preconditioner needs no more digits.
+    rough = np.ascontiguousarray(factor.T, dtype=np.float32)
+    rough[np.abs(rough) < 1e-30] = 0  # subnormal numbers are slow
+    return functools.partial(sweeps.band_solve, rough)
 
 
 def _multigrid(matrix: sparse.csr_array, points: Array, held: Array) -> Callable[[Array], Array]:

@@ -10,7 +10,7 @@ from probfe_plugins.skfem.stiffness import Stiffness
 from probfe_plugins.skfem.trial import Trial
 
 #: The error allowed, in the energy norm and relative to the solution.
-TOLERANCE = 1e-8
+TOLERANCE = 3e-8
 _MOST_ITERATIONS = 3000
 
 

@@ -19,6 +19,8 @@ class Stiffness:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.blocks = np.empty((len(layout.columns), 9))
+        # Smoothing needs few digits, and is bound by the bytes that it reads.
+        self._rough = np.empty(self.blocks.shape, dtype=np.float32)
         self._trial: Trial | None = None
 
     def assemble(self, trial: Trial) -> bool:
@@ -35,8 +37,7 @@ class Stiffness:
             threads.together(add, block.shares[:-1])
             add(block.shares[-1])
         self.inverses = sweeps.hold(layout.starts, layout.columns, self.blocks, layout.held)
-        # Smoothing needs few digits, and is bound by the bytes that it reads.
-        self._rough = self.blocks.astype(np.float32)
+        self._rough[:] = self.blocks
         self._trial = trial
         return True
 

@@ -5,9 +5,14 @@ by memory traffic, so each does as much as it can in its one pass over the block
 """
 
 import numpy as np
+from numba import njit
 
 from probfe_plugins.skfem.elements import Array
-from probfe_plugins.skfem.kernels import compiled, inlined
+from probfe_plugins.skfem.kernels import compiled as reordered
+from probfe_plugins.skfem.kernels import inlined
+
+# Rows are too short for the vector code that reordered sums would bring.
+compiled = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 
 Three = tuple[float, float, float]
 
@@ -114,7 +119,12 @@ def descend(
 ) -> None:
     """A backward Gauss-Seidel sweep from zero. `excess` gains minus the residual that it leaves."""
     for i in range(last - 1, first - 1, -1):
-        x, y, z = _row_times(starts, columns, blocks, i, estimate)
+        x = y = z = 0.0
+        k = starts[i + 1] - np.uint32(1)
+        while k > starts[i]:  # backward within the row too, so that memory is read in one stream
+            j = columns[k]
+            dx, dy, dz = _apply(blocks, k, estimate[j, 0], estimate[j, 1], estimate[j, 2])
+            x, y, z, k = x + dx, y + dy, z + dz, k - np.uint32(1)
         own = _apply(inverses, i, load[i, 0] - x, load[i, 1] - y, load[i, 2] - z)
         estimate[i, 0], estimate[i, 1], estimate[i, 2] = own
         _add_column(starts, columns, blocks, i, own, excess)
@@ -139,3 +149,27 @@ def ascend(
         own = _apply(inverses, i, load[i, 0] - x, load[i, 1] - y, load[i, 2] - z)
         estimate[i, 0], estimate[i, 1], estimate[i, 2] = own
         _add_column(starts, columns, blocks, i, own, image)
+
+
+@reordered
+def band_solve(factor: Array, load: Array) -> Array:
+    """Solve L L^T x = load, where row j of `factor` is column j of L from the diagonal down.
+
+    LAPACK would work in the factor's own single precision, which a slender part cannot bear.
+    """
+    count, width = factor.shape
+    x = np.zeros(count + width)
+    x[:count] = load
+    for j in range(count):
+        column, below = factor[j], x[j : j + width]
+        own = below[0] / column[0]
+        for i in range(width):
+            below[i] -= own * column[i]
+        below[0] = own
+    for j in range(count - 1, -1, -1):
+        column, below = factor[j], x[j : j + width]
+        rest, below[0] = below[0], 0.0
+        for i in range(width):
+            rest -= column[i] * below[i]
+        below[0] = rest / column[0]
+    return x[:count]
