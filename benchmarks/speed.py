@@ -66,9 +66,9 @@ def stock(part: str, index: int, **options: Any) -> dict[str, Any]:
     return {"outputs": [model.evaluate(points[index])], "seconds": time.perf_counter() - start}
 
 
-def apart(function: str, threads: int = 1, **arguments: Any) -> dict[str, Any]:
+def apart(function: str, **arguments: Any) -> dict[str, Any]:
     command = [sys.executable, __file__, "--child", function, json.dumps(arguments)]
-    env = os.environ | dict.fromkeys(LIMITS, str(threads))
+    env = os.environ | dict.fromkeys(LIMITS, "1")
     return json.loads(subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout)
 
 
@@ -128,11 +128,18 @@ def scaling() -> None:
 
 
 def threads() -> None:
-    for elements in (ELEMENTS, 100_000):
-        one, two = (
-            apart("trials", each, part="stem", count=11, elements=elements) for each in (1, 2)
-        )
-        print(f"{elements:,} elements: two threads are {later(one) / later(two):.2f} times as fast")
+    """Trial by trial in turn, since the machine's own speed drifts by more than the gain."""
+    import threadpoolctl
+
+    runs = {count: load("stem", elements=ELEMENTS) for count in (1, 2)}
+    seconds = dict.fromkeys(runs, 0.0)
+    for i in range(21):
+        for count, (model, points) in runs.items():
+            with threadpoolctl.threadpool_limits(count):
+                start = time.perf_counter()
+                model.evaluate(points[i])
+                seconds[count] += (time.perf_counter() - start) * (i > 0)
+    print(f"stem, exact trials: two threads are {seconds[1] / seconds[2]:.2f} times as fast as one")
 
 
 def main() -> None:
