@@ -101,5 +101,5 @@ class Bracket(fe.FEModel):
 
 if __name__ == "__main__":
     variables = {"radius": Normal(mean=8, std=0.2), "pull": Lognormal(mean=5000, cov=0.1)}
-    study = probfe.Study(Bracket(output_tolerance=1e-3), variables, "20 - plate_stress")
+    study = probfe.Study(Bracket(output_tolerance=1e-3), variables, "28 - plate_stress")
     print(study.reliability("monte-carlo", samples=1000))

@@ -272,6 +272,8 @@ def test_outputs_from_text(tmp_path, text, keys, expected):
         (STEPS, {"column": 2}, "Give after"),
         ("1 2 3\n4 5", {"column": 2}, "in doubt"),
         ("1,,3\n4,,6", {"column": 2}, "empty cell"),
+        ("t,s\nn/a,10\n2,20", {"column": "s"}, "not all numbers"),
+        ("t,f,s\n1,5,10\nabout 2,6,20", {"column": "s"}, "not all numbers"),
         ("1 2\n3 4x\n", {"column": 2}, "not all numbers"),
         ("1 2\n3 n/a\n", {"column": 2}, "not all numbers"),
         ('{"a": 1}', {"json": "b"}, "there are a"),

@@ -80,10 +80,19 @@ def _row(line: str) -> list[float] | None:
     return numbers
 
 
+def _refuse_spoilt(line: str, width: int) -> None:
+    """A line next to a table that is a row of it but for a cell must not pass for a caption."""
+    cells = _cells(line)
+    words = [cell for cell in cells if not read_numbers(cell)]
+    few = 2 * len(words) < width or (len(words) < width and all(map(_NO_VALUE.fullmatch, words)))
+    if len(cells) == width and few and not line.lstrip().startswith(("# ", "% ")):
+        raise ValueError(f"the row {line!r:.60} is not all numbers. Leave it out by after or until")
+
+
 def _tables(text: str, column: int | str) -> list[_Table]:
     tables: list[_Table] = []
     heading: list[str] = []
-    current = None
+    current, above = None, ""
     for line in text.splitlines():
         numbers = _row(line)
         # A line of stars is a rule, unless it could be the overflowed value of a single column.
@@ -93,6 +102,7 @@ def _tables(text: str, column: int | str) -> list[_Table]:
             continue
         if numbers:
             if current is None:
+                _refuse_spoilt(above, len(numbers))
                 current, heading = _Table(heading), []
                 tables.append(current)
             current.rows.append(numbers)
@@ -101,7 +111,9 @@ def _tables(text: str, column: int | str) -> list[_Table]:
             re.match(r"\s*[+-]?\.?\d", line) or all(map(_NO_VALUE.fullmatch, _cells(line) or "x"))
         ):
             raise ValueError(f"the row {line!r:.60} is not all numbers")
-        current = None
+        if current:
+            _refuse_spoilt(line, len(current.rows[-1]))
+        current, above = None, line
         if column in _cells(line):
             if heading and heading.index(column) != _cells(line).index(column):  # type: ignore[arg-type]
                 raise InputError(f"Two headings have {column!r} in other places. Give its number.")
