@@ -17,7 +17,7 @@ from probfe.execution.runs import Run
 from probfe.hookspecs import hookimpl
 from probfe.model import Evaluation, Input, Model, Output, vectorized
 from probfe.registry import load_model, register, unregister
-from probfe.results import DistributionResult, ReliabilityResult, Result
+from probfe.results import DistributionResult, ReliabilityResult, Result, SensitivityResult
 from probfe.study import Study
 from probfe.variables.distributions import (
     Exponential,
@@ -53,6 +53,7 @@ __all__ = [
     "ReliabilityResult",
     "Result",
     "Run",
+    "SensitivityResult",
     "Study",
     "TruncatedLognormal",
     "TruncatedNormal",

@@ -6,9 +6,9 @@ from typing import Any
 
 from probfe.errors import InputError
 from probfe.execution.account import Account
-from probfe.expressions import Expression
 from probfe.results import Result
-from probfe.study import DEFAULT_PROBABILITIES, Study, checked_probabilities
+from probfe.study import DEFAULT_METHOD, DEFAULT_PROBABILITIES, Study, checked_probabilities
+from probfe.systems import Criterion
 
 
 class Analysis(ABC):
@@ -39,12 +39,12 @@ def _likely_runs(study: Study, solver: Any, levels: int) -> int | None:
 
 
 class ReliabilityAnalysis(Analysis):
-    def __init__(self, method: str, **options: Any) -> None:
+    def __init__(self, method: str = DEFAULT_METHOD, **options: Any) -> None:
         self.method, self.options = method, options
 
     def check(self, study: Study | None) -> int | None:
         study = _needed(study)
-        self.expression = study._failure()
+        self.criterion = study._failure()
         return _likely_runs(study, study._method("reliability", self.method, self.options), 0)
 
     def run(self, study: Study | None) -> Result:
@@ -55,7 +55,7 @@ class DistributionAnalysis(Analysis):
     def __init__(
         self,
         output: str,
-        method: str,
+        method: str = DEFAULT_METHOD,
         probabilities: Sequence[float] = DEFAULT_PROBABILITIES,
         **options: Any,
     ) -> None:
@@ -64,7 +64,7 @@ class DistributionAnalysis(Analysis):
 
     def check(self, study: Study | None) -> int | None:
         study = _needed(study)
-        self.expression = study._expression("output", self.output)
+        self.criterion = study._output(self.output)
         solver = study._method("distribution", self.method, self.options)
         return _likely_runs(study, solver, len(self.probabilities))
 
@@ -74,8 +74,21 @@ class DistributionAnalysis(Analysis):
         )
 
 
+class SensitivityAnalysis(Analysis):
+    def __init__(self, output: str, method: str = DEFAULT_METHOD, **options: Any) -> None:
+        self.output, self.method, self.options = output, method, options
+
+    def check(self, study: Study | None) -> int | None:
+        study = _needed(study)
+        self.criterion = study._output(self.output)
+        return _likely_runs(study, study._method("sensitivity", self.method, self.options), 0)
+
+    def run(self, study: Study | None) -> Result:
+        return _needed(study).sensitivity(self.output, self.method, **self.options)
+
+
 def nominal_run(
-    study: Study, expressions: Sequence[Expression]
+    study: Study, criteria: Sequence[Criterion]
 ) -> tuple[float, dict[str, Any], list[str]]:
     """One run at the means: its time, the outputs and expressions there, and any warnings."""
     seconds, values, centre = 0.0, {}, study._space.centre
@@ -84,8 +97,9 @@ def nominal_run(
             run = runner.runs(centre[None, runner.columns(study._space)], Account(), False)[0]
         # One call serves a whole batch of a vectorized model.
         seconds, values = 0.0 if runner.model.vectorized else run.seconds, dict(run.outputs)
-    for expression in expressions:
-        response = study._response("the expression", expression, Account())
+    for criterion in criteria:
+        response = study._response("the expression", criterion, Account())
         with response.session():
-            values[expression.text] = response.at(centre)[0]
-    return seconds, values, [*dict.fromkeys(w for each in expressions for w in study._unused(each))]
+            for index, expression in enumerate(criterion.expressions):
+                values[expression.text] = response.mode(index).at(centre)[0]
+    return seconds, values, [*dict.fromkeys(w for each in criteria for w in study._unused(each))]

@@ -3,26 +3,46 @@
 from collections.abc import Callable
 from typing import Any
 
-from probfe.analyses import DistributionAnalysis, ReliabilityAnalysis
+from probfe.analyses import DistributionAnalysis, ReliabilityAnalysis, SensitivityAnalysis
 from probfe.hookspecs import hookimpl
 from probfe.methods.amv import AdvancedMeanValue
 from probfe.methods.amv_plus import AdvancedMeanValuePlus
+from probfe.methods.auto import Auto
+from probfe.methods.directional import Directional
 from probfe.methods.form import Form
+from probfe.methods.importance import Importance
+from probfe.methods.kriging import Kriging
+from probfe.methods.latin_hypercube import LatinHypercube
 from probfe.methods.monte_carlo import MonteCarlo
 from probfe.methods.mv import MeanValue
+from probfe.methods.sobol import Sobol
+from probfe.methods.sorm import Sorm
+from probfe.methods.subset import Subset
 
 
 @hookimpl
 def probfe_methods() -> dict[str, Callable[..., Any]]:
     return {
+        "auto": Auto,
         "mv": MeanValue,
         "amv": AdvancedMeanValue,
         "amv+": AdvancedMeanValuePlus,
         "form": Form,
+        "sorm": Sorm,
         "monte-carlo": MonteCarlo,
+        "latin-hypercube": LatinHypercube,
+        "importance": Importance,
+        "directional": Directional,
+        "subset": Subset,
+        "kriging": Kriging,
+        "sobol": Sobol,
     }
 
 
 @hookimpl
 def probfe_analyses() -> dict[str, Callable[..., Any]]:
-    return {"reliability": ReliabilityAnalysis, "distribution": DistributionAnalysis}
+    return {
+        "reliability": ReliabilityAnalysis,
+        "distribution": DistributionAnalysis,
+        "sensitivity": SensitivityAnalysis,
+    }

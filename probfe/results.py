@@ -58,7 +58,7 @@ class Result:
         """Draw the result. The matplotlib figure is returned, and saved if `path` is given."""
         from probfe.report import figures  # matplotlib is slow to import
 
-        if not isinstance(self, ReliabilityResult | DistributionResult):
+        if not isinstance(self, ReliabilityResult | DistributionResult | SensitivityResult):
             raise InputError(f"A result of the kind '{self.kind}' has no plot.")
         figure = figures.overview(self)
         if path is not None:
@@ -81,6 +81,7 @@ class ReliabilityResult(Result):
 
     kind: ClassVar[str] = "reliability"
 
+    #: The expression, or the rule of a system.
     limit_state: str = ""
     pf: float
     #: The reliability index: pf = Phi(-beta).
@@ -91,12 +92,20 @@ class ReliabilityResult(Result):
     pf_bounds: tuple[float, float] | None = None
     #: The most likely point of the limit state, in physical values.
     design_point: Mapping[str, float] = field(default_factory=dict)
+    #: If a method searched for several: all that it found, the likeliest first.
+    design_points: tuple[Mapping[str, float], ...] = ()
     #: Positive where raising the variable raises the limit state. Its squares sum to one.
     alpha: Mapping[str, float] = field(default_factory=dict)
     #: d(pf)/d(mean) * std / pf.
     s_mu: Mapping[str, float] = field(default_factory=dict)
     #: d(pf)/d(std) * std / pf.
     s_sigma: Mapping[str, float] = field(default_factory=dict)
+    #: For a system: each mode's own pf, and its 95 % bounds if the method has any.
+    modes: Mapping[str, float] = field(default_factory=dict)
+    mode_intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    #: From SORM: pf by FORM and by each formula that holds, and the principal curvatures.
+    estimates: Mapping[str, float] = field(default_factory=dict)
+    curvatures: tuple[float, ...] = ()
     #: Rows of (level, probability): the limit state's CDF as the method's runs suggest it.
     #: A first-order method has checked it at level zero at most.
     cdf: Array | None = None
@@ -110,16 +119,25 @@ class ReliabilityResult(Result):
         return {**super().to_dict(), "survival": plain(self.survival)}
 
     def describe(self) -> list[str]:
-        bounds = "first order, no error estimate"
+        bounds = "no error estimate"
         if self.interval is not None:
             bounds = "95 % interval {:.4g} to {:.4g}".format(*self.interval)
         digits = int(min(12, max(1, -math.log10(max(min(self.pf, self.survival), 1e-15)))))
+        rule = f"when {self.limit_state}" if self.modes else f"where {self.limit_state} <= 0"
         lines = [
-            f"Reliability by {self.method}: fails where {self.limit_state} <= 0",
+            f"Reliability by {self.method}: fails {rule}",
             f"  probability of failure   {self.pf:.4g}  ({bounds})",
             f"  probability of survival  {100 * self.survival:.{digits}f} %",
             f"  reliability index beta   {self.beta:.4f}",
         ]
+        if self.modes:
+            spans = {k: "{:.4g} to {:.4g}".format(*v) for k, v in self.mode_intervals.items()}
+            heading = ("mode", "its own pf", "95 % interval" if spans else "")
+            lines += table(
+                [heading, *((k, f"{v:.4g}", spans.get(k, "")) for k, v in self.modes.items())]
+            )
+        if self.estimates:
+            lines.append("  " + ", ".join(f"{k} {v:.4g}" for k, v in self.estimates.items()))
         ranked = sorted(self.alpha, key=lambda name: -abs(self.alpha[name]))
         rows = [
             (
@@ -175,12 +193,50 @@ class DistributionResult(Result):
         return [f"Distribution of {self.output} by {self.method}", *table(rows), moments]
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SensitivityResult(Result):
+    """Sobol indices: the variables' shares of an output's variance."""
+
+    kind: ClassVar[str] = "sensitivity"
+
+    output: str = ""
+    #: The share that a variable explains alone, and with all its interactions.
+    first_order: Mapping[str, float]
+    total: Mapping[str, float]
+    #: 95 % bounds on each.
+    first_order_interval: Mapping[str, tuple[float, float]]
+    total_interval: Mapping[str, tuple[float, float]]
+    mean: float
+    std: float
+
+    def describe(self) -> list[str]:
+        ranked, span = sorted(self.total, key=lambda name: -self.total[name]), "{:z.3f} to {:z.3f}"
+        rows = [("variable", "first order", "95 % interval", "total", "95 % interval")]
+        rows += [
+            (
+                name,
+                f"{self.first_order[name]:z.3f}",
+                span.format(*self.first_order_interval[name]),
+                f"{self.total[name]:z.3f}",
+                span.format(*self.total_interval[name]),
+            )
+            for name in ranked[:_MOST_ROWS]
+        ]
+        lesser = len(ranked) - _MOST_ROWS
+        return [
+            f"Shares of the variance of {self.output} by {self.method}",
+            *table(rows),
+            *[f"  and {lesser} lesser variables"] * (lesser > 0),
+            f"  mean {self.mean:.6g}, std {self.std:.4g}",
+        ]
+
+
 def table(rows: Iterable[Sequence[str]]) -> list[str]:
     """Rows as indented lines: the first column set left, the others right."""
     cells = list(rows)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return [
-        "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in cells
     ]
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from probfe import expressions, registry
+from probfe import expressions, registry, systems
 from probfe.checks import (
     Array,
     create,
@@ -35,11 +35,13 @@ from probfe.execution.runs import Run
 from probfe.execution.store import Store
 from probfe.expressions import Expression
 from probfe.model import DEFAULT_OUTPUT, Model, as_model, required_inputs
-from probfe.results import DistributionResult, ReliabilityResult, Result
+from probfe.results import DistributionResult, ReliabilityResult, Result, SensitivityResult
+from probfe.systems import Criterion
 from probfe.variables.base import Distribution, as_variable
 from probfe.variables.correlation import checked_pairs
 from probfe.variables.space import Space
 
+DEFAULT_METHOD = "auto"
 DEFAULT_PROBABILITIES = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
 
 
@@ -56,8 +58,9 @@ class Study:
         self,
         model: Any = None,
         variables: Mapping[str, Any] | None = None,
-        limit_state: str | None = None,
+        limit_state: str | Mapping[str, str] | None = None,
         *,
+        system: str | None = None,
         correlation: Mapping[tuple[str, str], float] | Sequence[Sequence[Any]] | None = None,
         correlation_space: str = "physical",
         store: str | os.PathLike[str] | None = None,
@@ -86,8 +89,16 @@ class Study:
 
         self._runner = None if self._model is None else self._runner_of(self._model, self._settings)
         self._limit_state = None
-        if limit_state is not None:
-            self._limit_state = self._expression("limit_state", limit_state)
+        if isinstance(limit_state, Mapping):
+            modes = [self._expression(f"limit_state.{k}", v) for k, v in limit_state.items()]
+            with within("system" if modes else "limit_state"):
+                self._limit_state = Criterion(systems.parse(system, limit_state), tuple(modes))
+        elif system is not None:
+            raise InputError(
+                'system needs named limit states, such as {"a": "R - S", "b": "2 - tip"}.'
+            )
+        elif limit_state is not None:
+            self._limit_state = systems.single(self._expression("limit_state", limit_state))
         elif self._model is None:
             raise InputError("A study needs a model, or a limit_state that is a formula.")
 
@@ -102,45 +113,66 @@ class Study:
         return MappingProxyType(self._variables)
 
     @property
-    def limit_state(self) -> str | None:
-        """The expression that is at or below zero at failure."""
-        return self._limit_state.text if self._limit_state else None
+    def limit_state(self) -> str | Mapping[str, str] | None:
+        """The expression that is at or below zero at failure; for a system, each mode's."""
+        given = self._limit_state
+        if given is None or len(given.expressions) == 1:
+            return given and given.text  # type: ignore[return-value]
+        texts = (each.text for each in given.expressions)
+        return MappingProxyType(dict(zip(given.system.names, texts, strict=True)))
 
-    def reliability(self, method: str, **options: Any) -> ReliabilityResult:
-        """The probability that the limit state is at or below zero."""
+    @property
+    def system(self) -> str | None:
+        """The rule by which several limit states fail the whole."""
+        given = self._limit_state
+        return given.text if given and len(given.expressions) > 1 else None
+
+    def reliability(self, method: str = DEFAULT_METHOD, **options: Any) -> ReliabilityResult:
+        """The probability that the limit state is at or below zero, or that the system fails."""
         solver = self._method("reliability", method, options)
-        expression = self._failure()
+        criterion = self._failure()
         return self._analyse(
             "limit_state",
-            expression,
+            criterion,
             solver.reliability,
             options.get("max_calls"),
-            {"method": method, "limit_state": expression.text},
+            {"method": method, "limit_state": criterion.text},
         )
 
     def distribution(
         self,
         output: str,
-        method: str,
+        method: str = DEFAULT_METHOD,
         *,
         probabilities: Sequence[float] | Array = DEFAULT_PROBABILITIES,
         **options: Any,
     ) -> DistributionResult:
         """The levels that `output`, a name or an expression, stays below with `probabilities`."""
         solver = self._method("distribution", method, options)
-        expression = self._expression("output", output)
+        criterion = self._output(output)
         levels = checked_probabilities(probabilities)
-        declared = self._model.outputs.get(expression.text) if self._model else None
+        declared = self._model.outputs.get(criterion.text) if self._model else None
         return self._analyse(
             "output",
-            expression,
+            criterion,
             lambda response: solver.distribution(response, levels),
             options.get("max_calls"),
             {
                 "method": method,
-                "output": expression.text,
+                "output": criterion.text,
                 "unit": declared.unit if declared else "",
             },
+        )
+
+    def sensitivity(
+        self, output: str, method: str = DEFAULT_METHOD, **options: Any
+    ) -> SensitivityResult:
+        """Each variable's share of the variance of `output`, a name or an expression."""
+        solver = self._method("sensitivity", method, options)
+        criterion = self._output(output)
+        labels = {"method": method, "output": criterion.text}
+        return self._analyse(
+            "output", criterion, solver.sensitivity, options.get("max_calls"), labels
         )
 
     def sample(self, samples: int, *, seed: int = 0, spread: float = 1.0) -> list[Run]:
@@ -178,14 +210,25 @@ class Study:
             if known is not None and "max_calls" not in known:
                 del options["max_calls"]  # the study holds every method to it
         solver = create(factory, options, f"the method '{name}'")
-        if not hasattr(solver, kind):
-            raise InputError(f"The method '{name}' does not serve {kind}(). Choose another.")
+        if not getattr(solver, kind, None):
+            able = [o.name for o in registry.offers("method") if getattr(o.value, kind, None)]
+            raise InputError(
+                f"The method '{name}' does not serve {kind}(). These do: {', '.join(able)}."
+            )
+        if kind == "sensitivity" and self._space.correlated:
+            raise InputError(
+                "Sobol indices share out the variance among independent variables, and these are "
+                "correlated. Use alpha from distribution() or reliability(), which allows for "
+                "correlation, or write the model in terms of independent variables."
+            )
         return solver
 
-    def _failure(self) -> Expression:
-        return self._limit_state or self._expression(
-            f"limit_state is not given, so it is '{DEFAULT_OUTPUT}'", DEFAULT_OUTPUT
-        )
+    def _failure(self) -> Criterion:
+        key = f"limit_state is not given, so it is '{DEFAULT_OUTPUT}'"
+        return self._limit_state or systems.single(self._expression(key, DEFAULT_OUTPUT))
+
+    def _output(self, text: str) -> Criterion:
+        return systems.single(self._expression("output", text))
 
     def _expression(self, key: str, text: str) -> Expression:
         outputs = self._model.outputs if self._model else {}
@@ -193,7 +236,7 @@ class Study:
             is_name = isinstance(text, str) and (text in outputs or text in self._variables)
             expression = expressions.just(text) if is_name else expressions.parse(text)
         if outputs or self._model is None:  # otherwise only the first run can tell
-            check_names(key, expression, self._variables, outputs)
+            check_names(key, expression.names, self._variables, outputs)
         return expression
 
     def _runner_of(self, model: Model, settings: Settings) -> Runner:
@@ -210,18 +253,19 @@ class Study:
             settings,
         )
 
-    def _response(self, key: str, expression: Expression, account: Account) -> ExpressionResponse:
+    def _response(self, key: str, criterion: Criterion, account: Account) -> ExpressionResponse:
         if not len(self._space):
             raise InputError("variables: none of them is random. Give at least one a distribution.")
         runner = self._runner
         if runner is None:  # the formula is the model, so that its evaluations are counted
-            formula = Formula(expression, self._variables)
+            formula = Formula(criterion.expressions, self._variables)
             runner = self._runner_of(formula, Settings(lenient=self._settings.lenient))
-            expression = expressions.just(formula.output)
-        return ExpressionResponse(key, expression, self._space, self._constants, runner, account)
+            outputs = (expressions.just(f"({each.text})") for each in criterion.expressions)
+            criterion = Criterion(criterion.system, tuple(outputs))
+        return ExpressionResponse(key, criterion, self._space, self._constants, runner, account)
 
-    def _unused(self, expression: Expression) -> list[str]:
-        used = {*expression.names, *(self._limit_state.names if self._limit_state else ())}
+    def _unused(self, criterion: Criterion) -> list[str]:
+        used = {*criterion.names, *(self._limit_state.names if self._limit_state else ())}
         inputs = self._model.inputs if self._model else {}
         if self._model and self._model.takes_any:
             return []
@@ -240,15 +284,15 @@ class Study:
     def _analyse(
         self,
         key: str,
-        expression: Expression,
+        criterion: Criterion,
         solve: Callable[[ExpressionResponse], Any],
         max_calls: int | None,
         labels: Mapping[str, Any],
     ) -> Any:
-        unused = self._unused(expression)
+        unused = self._unused(criterion)
         for message in unused:  # now, and not only after hours of runs
             warnings.warn(message, ProbfeWarning, stacklevel=3)
-        label = f"{labels['method']} on {expression.text:.40}" if self._progress else None
+        label = f"{labels['method']} on {criterion.text:.40}" if self._progress else None
         account = Account(math.inf if max_calls is None else int(max_calls), Progress(label))
 
         def finished(result: Result, *more: str) -> Any:
@@ -264,7 +308,7 @@ class Study:
                 **labels,
             )
 
-        response = self._response(key, expression, account)
+        response = self._response(key, criterion, account)
         try:
             with response.session(), contextlib.closing(account.progress):
                 return finished(solve(response))

@@ -57,7 +57,7 @@ def test_a_formula_study_in_any_encoding(run, encoding):
         ("mean = 5", "low = 3, mean = 5", "truncated-normal"),
         ('"form"', '"from"', "analysis 1: Unknown method 'from'. Did you mean 'form'"),
         ('"form"', '"form"\nmax_iteration = 3', "Did you mean 'max_iterations'"),
-        ('method = "form"', "", "'method'"),
+        ('kind = "reliability"', 'kind = "distribution"', "'output'"),
         ('"reliability"', '"reliabilty"', "Did you mean 'reliability'"),
         ("limit_state", "limitstate", "Did you mean 'limit_state'"),
         ("R - S", "R - open('x')", "limit_state: Unknown function 'open'"),

@@ -43,7 +43,7 @@ def test_levels_against_dakota(problem):
     )
     assert amv.values[2] == pytest.approx(problem["inverse_form"][2])
     assert plus.values == pytest.approx(problem["inverse_form"], abs=1e-5 * span)
-    assert plus.calls < problem["dakota_amv_plus_runs"] / 2
+    assert plus.calls < problem["dakota_amv_plus_runs"]
     assert levels("form").values == pytest.approx(problem["inverse_form"], abs=1e-5 * span)
 
 

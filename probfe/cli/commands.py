@@ -106,8 +106,8 @@ def check(study: Path | None, example: str | None, out: Path | None) -> None:
     seconds, lines = 0.0, []
     if file.study is not None:
         with within(str(path)), contextlib.chdir(path.parent):
-            expressions = [each.expression for each in file.analyses if hasattr(each, "expression")]
-            seconds, values, unused = nominal_run(file.study, expressions)
+            criteria = [each.criterion for each in file.analyses if hasattr(each, "criterion")]
+            seconds, values, unused = nominal_run(file.study, criteria)
         lines += [f"WARNING: {each}" for each in unused]
         lines += ["Variables", *(f"  {k} = {v}" for k, v in file.study.variables.items())]
         shown = {

@@ -17,6 +17,7 @@ from probfe.study import Study
 
 _STUDY_KEYS = (
     "limit_state",
+    "system",
     "correlation",
     "correlation_space",
     "store",
@@ -59,7 +60,7 @@ def read_study(path: Path, store: Path | None = None, **settings: Any) -> StudyF
         ):
             raise InputError(
                 "it needs an [[analysis]] table, in double brackets, such as "
-                '[[analysis]] kind = "reliability", method = "amv+" on three lines.'
+                '[[analysis]] kind = "reliability" on two lines.'
             )
 
         study = None
@@ -86,6 +87,7 @@ def _refuse_misplaced(document: Mapping[str, Any]) -> None:
     analyses = document.get("analysis")
     for table in (
         document.get("model"),
+        document.get("limit_state"),
         document.get("variables"),
         *(analyses if isinstance(analyses, list) else ()),
     ):

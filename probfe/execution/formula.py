@@ -8,14 +8,16 @@ from probfe.model import Input, Model
 
 
 class Formula(Model):
-    """An expression of the variables alone."""
+    """Expressions of the variables alone. Each is an output, under its text in brackets."""
 
     vectorized = True
 
-    def __init__(self, expression: Expression, variables: Iterable[str]) -> None:
-        self.expression, self.output = expression, f"({expression.text})"
-        self.inputs = {name: Input() for name in set(expression.names) & set(variables)}
+    def __init__(self, expressions: Iterable[Expression], variables: Iterable[str]) -> None:
+        self.expressions = {f"({each.text})": each for each in expressions}
+        used = {name for each in self.expressions.values() for name in each.names}
+        self.inputs = {name: Input() for name in used & set(variables)}
 
     def evaluate(self, point: Mapping[str, Any], /) -> Mapping[str, Any]:
-        values = self.expression({name: column[:, None] for name, column in point.items()})
-        return {self.output: values[:, 0] if values.ndim else float(values)}
+        columns = {name: column[:, None] for name, column in point.items()}
+        found = {name: each(columns) for name, each in self.expressions.items()}
+        return {name: each[:, 0] if each.ndim else float(each) for name, each in found.items()}

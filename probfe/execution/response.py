@@ -1,5 +1,6 @@
-"""An expression over variables and outputs, as the one function that a method sees."""
+"""Expressions over variables and outputs, as the one function that a method sees."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
@@ -12,17 +13,18 @@ from probfe.execution.account import Account
 from probfe.execution.rounding import resolutions
 from probfe.execution.runner import Runner
 from probfe.execution.runs import failed_rows
-from probfe.expressions import CONSTANTS, Expression
+from probfe.expressions import CONSTANTS
 from probfe.results import Result
+from probfe.systems import Criterion, single
 from probfe.variables.space import Space
 
 
 def check_names(
-    key: str, expression: Expression, variables: Iterable[str], outputs: Iterable[str]
+    key: str, names: Iterable[str], variables: Iterable[str], outputs: Iterable[str]
 ) -> None:
-    """Every name in the expression must be a variable or an output, and not both."""
+    """Every name in an expression must be a variable or an output, and not both."""
     variables, outputs = list(variables), list(outputs)
-    for name in expression.names:
+    for name in names:
         if name in variables and name in outputs:
             raise InputError(
                 f"{key}: '{name}' is both a variable and an output of the model. Rename one."
@@ -40,14 +42,16 @@ class ExpressionResponse:
     def __init__(
         self,
         key: str,
-        expression: Expression,
+        criterion: Criterion,
         space: Space,
         constants: Mapping[str, float],
         runner: Runner,
         account: Account,
     ) -> None:
-        self.space = space
-        self._key, self._expression, self._constants = key, expression, constants
+        self.space, self.system = space, criterion.system
+        self.cheap = runner.model.vectorized
+        self.workers = runner.settings.pool.width() if runner.settings.pool else 1
+        self._key, self._criterion, self._constants = key, criterion, constants
         self._runner, self._account = runner, account
         self._taken = runner.columns(space)
         self._checked: Any = None
@@ -57,32 +61,50 @@ class ExpressionResponse:
         return self.at(self.space.to_physical(np.atleast_2d(u)))
 
     def at(self, x: Array) -> Array:
-        return self._values(np.atleast_2d(x), sampling=False)
+        return self.system.combine(self._values(np.atleast_2d(x)))
 
     def sample(self, u: Array) -> Array:
-        return self._values(self.space.to_physical(np.atleast_2d(u)), sampling=True)
+        return self.system.combine(self.modes(u))
+
+    def modes(self, u: Array) -> Array:
+        failed = -np.inf if self._runner.settings.lenient else None
+        return self._values(self.space.to_physical(np.atleast_2d(u)), True, failed)
+
+    def attempt(self, u: Array) -> Array:
+        return self._values(self.space.to_physical(np.atleast_2d(u)), False, np.nan)
+
+    def mode(self, index: int) -> "ExpressionResponse":
+        alone = copy.copy(self)
+        alone._criterion = single(self._criterion.expressions[index])
+        alone.system = alone._criterion.system
+        return alone
 
     def resolution(self, x: Array) -> Array:
         places = self._runner.model.resolution(self._runner.point(x[self._taken]))
         return np.array([places.get(name, 0.0) for name in self.space.names])
 
-    def _values(self, x: Array, sampling: bool) -> Array:
+    def _values(self, x: Array, sampling: bool = False, failed: float | None = None) -> Array:
+        """A column for each mode. A failed run raises its error, or gets the value `failed`."""
+        shape = (len(x), len(self.system.names))
         if not len(x):
-            return np.empty(0)
-        table = self._runner.run(x[:, self._taken], self._account, sampling)
-        if sampling and self._runner.settings.lenient:
-            failed = failed_rows(table, len(x))
-            values = np.full(len(x), np.nan) if failed.all() else self._combine(x, table)
-            return np.where(failed | ~np.isfinite(values), -np.inf, values)
+            return np.empty(shape)
+        table = self._runner.run(self._inputs(x), self._account, sampling, failed is not None)
+        if failed is not None:
+            broken = failed_rows(table, len(x))
+            values = np.full(shape, np.nan) if broken.all() else self._combine(x, table)
+            values[broken | ~np.isfinite(values).all(axis=1)] = failed
+            return values
         values = self._combine(x, table)
-        sound = np.isfinite(values)
-        if not sound.all():
-            first = int(np.argmin(sound))
+        if not np.isfinite(values).all():
+            row, mode = np.argwhere(~np.isfinite(values))[0]
             raise ModelError(
-                f"The expression {self._expression.text} is {values[first]}.",
-                {**self.space.by_name(x[first]), **self._constants},
+                f"The expression {self._criterion.expressions[mode].text} is {values[row, mode]}.",
+                {**self.space.by_name(x[row]), **self._constants},
             )
         return values
+
+    def _inputs(self, x: Array) -> Array:
+        return x if len(self._taken) == x.shape[1] else x[:, self._taken]
 
     def rounding(self, x: Array) -> float:
         rows = x[:, self._taken]
@@ -95,7 +117,7 @@ class ExpressionResponse:
         shifts = [
             self._combine(x[:1], {**table, name: table[name] + place / 2}) - value
             for name, place in places.items()
-            if place and name in self._expression.names
+            if place and name in self._criterion.names
         ]
         return float(np.nansum(np.abs(shifts)))
 
@@ -150,22 +172,28 @@ class ExpressionResponse:
     def _check_outputs(self, outputs: Iterable[str]) -> None:
         names = tuple(outputs)
         if names != self._checked:
-            check_names(self._key, self._expression, [*self.space.names, *self._constants], names)
+            variables = [*self.space.names, *self._constants]
+            check_names(self._key, self._criterion.names, variables, names)
             self._checked = names
 
     def _combine(self, x: Array, table: Mapping[str, Array]) -> Array:
         values: dict[str, Any] = {name: x[:, i, None] for i, name in enumerate(self.space.names)}
         values |= self._constants
         values |= {name: rows.reshape(len(x), -1) for name, rows in table.items()}
-        try:
-            combined = self._expression(values)
-        except KeyError as error:
-            raise ModelError(f"The output {error} changes its length from run to run.") from None
-        except ValueError:
-            raise InputError(f"{self._key}: it combines curves of different lengths.") from None
-        if combined.ndim == 2 and combined.shape[1] > 1:
-            raise InputError(
-                f"{self._key}: {self._expression.text} is a curve of {combined.shape[1]} points. "
-                "Reduce it to one number, with max() or min()."
-            )
-        return np.broadcast_to(combined, (len(x), 1))[:, 0].copy()
+        columns = np.empty((len(x), len(self.system.names)), order="F")
+        for index, expression in enumerate(self._criterion.expressions):
+            try:
+                combined = expression(values)
+            except KeyError as error:
+                raise ModelError(
+                    f"The output {error} changes its length from run to run."
+                ) from None
+            except ValueError:
+                raise InputError(f"{self._key}: it combines curves of different lengths.") from None
+            if combined.ndim == 2 and combined.shape[1] > 1:
+                raise InputError(
+                    f"{self._key}: {expression.text} is a curve of {combined.shape[1]} points. "
+                    "Reduce it to one number, with max() or min()."
+                )
+            columns[:, index : index + 1] = combined
+        return columns

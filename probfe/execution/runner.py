@@ -86,20 +86,25 @@ class Runner:
                 with contextlib.suppress(InputError):
                     identity.note_own_changes(self.model, fingerprint)
 
-    def run(self, rows: Array, account: Account, sampling: bool = False) -> dict[str, Array]:
-        """Each output as an array with a row for each point; NaN where a counted run failed."""
+    def run(
+        self, rows: Array, account: Account, sampling: bool = False, lenient: bool = False
+    ) -> dict[str, Array]:
+        """Each output as an array with a row for each point; NaN where a run failed, and may."""
+        lenient = lenient or (sampling and self.settings.lenient)
         kept = self.settings.store and account.evaluations + len(rows) <= _MOST_STORED
         if self.model.vectorized and len(rows) > _LARGEST_REMEMBERED and not kept:
-            return self._unremembered(rows, account, sampling and self.settings.lenient)
-        return _stacked(self.runs(rows, account, sampling))
+            return self._unremembered(rows, account, lenient)
+        return _stacked(self.runs(rows, account, sampling, lenient))
 
-    def runs(self, rows: Array, account: Account, sampling: bool) -> list[Run]:
+    def runs(
+        self, rows: Array, account: Account, sampling: bool, lenient: bool = False
+    ) -> list[Run]:
         """The run of each point. The first failed one is raised, unless samples may fail.
 
         Only samples may be reduced runs. A difference between two of those, or between one and an
         exact run, would be mostly their error.
         """
-        lenient = sampling and self.settings.lenient
+        lenient = lenient or (sampling and self.settings.lenient)
         tolerance = (self.model.output_tolerance or 0.0) if sampling else 0.0
         rows = np.ascontiguousarray(rows) + 0.0  # so that -0.0 has the key of 0.0
         keys = [row.tobytes() for row in rows]

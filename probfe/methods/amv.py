@@ -26,7 +26,7 @@ from probfe.results import DistributionResult, ReliabilityResult
 
 @dataclass(frozen=True, kw_only=True)
 class AdvancedMeanValue(FirstOrder):
-    def reliability(self, response: Response) -> ReliabilityResult:
+    def _reliability(self, response: Response) -> ReliabilityResult:
         plane = self._surface(response).at_means()
         first = zero_of(plane)
         try:

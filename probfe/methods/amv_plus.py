@@ -8,19 +8,13 @@ distributions costs no run: a response that is linear in its variables takes one
 from dataclasses import dataclass
 
 from probfe.checks import Array
-from probfe.errors import ConvergenceError
 from probfe.methods.goals import Goal
 from probfe.methods.iterated import Iterated
-from probfe.methods.search import aim_in_normal_space, on_plane
+from probfe.methods.search import aim_in_physical_space
 from probfe.methods.tangent import Plane
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdvancedMeanValuePlus(Iterated):
     def _aim(self, goal: Goal, plane: Plane, u: Array) -> Array:
-        plain = aim_in_normal_space(goal, plane, u)
-        try:
-            point = on_plane(goal, plane, u).u
-        except ConvergenceError:  # bounded variables cannot take this plane to zero
-            return plain
-        return point if (point - u) @ (plain - u) > 0 else plain
+        return aim_in_physical_space(goal, plane, u)

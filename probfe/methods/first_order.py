@@ -1,14 +1,16 @@
 """What the first-order methods share: their options, and results from design points."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from probfe.checks import Array, number, positive
 from probfe.errors import ConvergenceError, InputError
+from probfe.methods import planes
 from probfe.methods.goals import Quantile, Zero
 from probfe.methods.protocol import Options, Response
 from probfe.methods.search import Found, on_plane, slope
@@ -18,7 +20,7 @@ from probfe.variables import moment_effects
 
 
 @dataclass(frozen=True, kw_only=True)
-class FirstOrder(Options):
+class FirstOrder(Options, ABC):
     """`step` fixes the difference step, in std. `noise` states the error of one response value."""
 
     step: float | None = None
@@ -30,6 +32,34 @@ class FirstOrder(Options):
             positive("step", self.step)
         if number("noise", self.noise) < 0:
             raise InputError(f"noise must be zero or more, not {self.noise}.")
+
+    def reliability(self, response: Response) -> ReliabilityResult:
+        system, parts = response.system, []
+        if len(system.names) == 1:
+            return self._reliability(response)
+        for index, name in enumerate(system.names):
+            try:
+                parts.append(self._reliability(response.mode(index)))
+            except ConvergenceError as error:
+                raise ConvergenceError(f"In the mode '{name}': {error}") from None
+        modes = dict(zip(system.names, parts, strict=True))
+        warnings = [f"In the mode '{k}': {each}" for k, v in modes.items() for each in v.warnings]
+        whole = planes.combined(response.space, system, parts)
+        return replace(
+            whole,
+            modes={name: part.pf for name, part in modes.items()},
+            warnings=(*warnings, *self._doubts_of_system(response, parts, whole)),
+            notes=(*parts[0].notes[:1], "the modes are joined as planes, with their correlation"),
+        )
+
+    @abstractmethod
+    def _reliability(self, response: Response) -> ReliabilityResult:
+        """Of one limit state."""
+
+    def _doubts_of_system(
+        self, response: Response, parts: Sequence[ReliabilityResult], whole: ReliabilityResult
+    ) -> list[str]:
+        return []
 
     def _surface(self, response: Response) -> Differences:
         return Differences(response, self.step, self.noise)
@@ -44,7 +74,7 @@ def zero_of(plane: Plane) -> Found:
         raise ConvergenceError(
             f"No {'failure' if plane.level > 0 else 'safe'} point was found: linearised at the "
             "means, the limit state keeps its sign over the variables' whole range. "
-            "'monte-carlo' gives a bound on pf."
+            "'auto' gives a bound on pf."
         ) from None
 
 
@@ -91,7 +121,7 @@ def distribution_result(
     if (rises < -2 * max(found.plane.noise for found in levels)).any():
         warnings.append(
             "The levels do not rise with the probability, so the output is not monotonic in its "
-            "variables and they are wrong. Use 'monte-carlo'."
+            "variables and they are wrong. Use 'auto'."
         )
     return DistributionResult(
         probabilities=probabilities,
@@ -132,5 +162,5 @@ def _noise_warnings(levels: Sequence[Found]) -> list[str]:
         return []
     return [
         f"The response is so coarse or noisy that its slopes may be {worst:.0%} off. "
-        "Have the model give more digits, or check the answer with 'monte-carlo'."
+        "Have the model give more digits, or check the answer with 'auto'."
     ]

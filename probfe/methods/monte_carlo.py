@@ -10,6 +10,7 @@ from scipy import special, stats
 from probfe.checks import Array
 from probfe.errors import ConvergenceError
 from probfe.methods.protocol import Options, Response
+from probfe.methods.weighted import THIN
 from probfe.results import DistributionResult, ReliabilityResult
 from probfe.variables import moment_effects
 
@@ -17,25 +18,27 @@ DEFAULT_SAMPLES = 10_000
 _MOST_SAMPLES = 10_000_000  # where target_cov gives up, unless told otherwise
 _BATCH_NUMBERS = 200_000
 _KEPT_NUMBERS = 2_000_000  # of the points kept for sensitivities, so that memory stays constant
-_THIN = 10  # fewer samples than this beyond a level leave it uncertain by over 30 %
 
 
 @dataclass(frozen=True, kw_only=True)
 class MonteCarlo(Options):
     def reliability(self, response: Response) -> ReliabilityResult:
-        space, tally = response.space, _Tally()
+        space, system, tally = response.space, response.system, _Tally()
+        by_mode = np.zeros(len(system.names), int)
         wanted = self.samples or (_MOST_SAMPLES if self.target_cov else self._default)
         for u in self._batches(response, wanted, may_stop=self.target_cov is not None):
-            tally.add(u, response.sample(u))
-            if self.target_cov and tally.rarer >= _THIN and tally.cov <= self.target_cov:
+            values = response.modes(u)
+            tally.add(u, system.combine(values))
+            by_mode += np.count_nonzero(values <= 0, axis=0)
+            if self.target_cov and tally.rarer >= THIN and tally.cov <= self.target_cov:
                 wanted = tally.count
                 break
 
         count, failures = tally.count, tally.failures
         pf = failures / count
         certain = failures - tally.broken
-        low = special.betaincinv(certain, count - certain + 1, 0.025) if certain else 0.0
-        high = special.betaincinv(failures + 1, count - failures, 0.975) if pf < 1 else 1.0
+        low, high = _bounds(failures, tally.broken, count)
+        modes = dict(zip(system.names, by_mode.tolist(), strict=True)) if len(by_mode) > 1 else {}
         warnings = self._shortfall(count, wanted, tally.cov)
         if tally.broken:
             warnings.append(
@@ -47,9 +50,9 @@ class MonteCarlo(Options):
             warnings.append(
                 f"No {'safe' if failures else 'failure'} point was found in {count:,} samples, "
                 f"so only the bound {f'pf > {low:.6g}' if failures else f'pf < {high:.3g}'} is "
-                "known. Take more samples, or use 'amv+'."
+                "known. Take more samples, or use 'auto'."
             )
-        elif tally.rarer < _THIN:
+        elif tally.rarer < THIN:
             warnings.append(
                 f"Only {tally.rarer} of {count:,} samples {'failed' if pf < 0.5 else 'survived'}: "
                 "go by the interval, or take more samples."
@@ -76,6 +79,8 @@ class MonteCarlo(Options):
             alpha=alpha,
             s_mu=s_mu,
             s_sigma=s_sigma,
+            modes={name: each / count for name, each in modes.items()},
+            mode_intervals={k: _bounds(each, tally.broken, count) for k, each in modes.items()},
             cdf=tally.cdf(),
             warnings=tuple(warnings),
             notes=(f"{count:,} samples, seed {self.seed}",),
@@ -118,10 +123,10 @@ class MonteCarlo(Options):
                 f"{broken:,} of {count:,} runs failed. The levels are those of the others; the "
                 "intervals allow for any value that the failed ones might have had."
             )
-        if round(tail * count, 6) < _THIN:
+        if round(tail * count, 6) < THIN:
             warnings.append(
                 f"{count:,} samples are too few for a tail probability of {tail:.3g}: go by the "
-                f"interval, or take {round(_THIN / tail):,} or more."
+                f"interval, or take {round(THIN / tail):,} or more."
             )
         return DistributionResult(
             probabilities=probabilities,
@@ -154,7 +159,10 @@ class MonteCarlo(Options):
             if may_stop:  # small batches, so that few runs are made after the target is met
                 batch = min(batch, max(32, drawn // 20))
             drawn += batch
-            yield generator.standard_normal((batch, size))
+            yield self._draw(generator, batch, size)
+
+    def _draw(self, generator: np.random.Generator, count: int, size: int) -> Array:
+        return generator.standard_normal((count, size))
 
     def _shortfall(self, count: int, wanted: int, cov: float) -> list[str]:
         if self.target_cov and cov > self.target_cov:
@@ -165,6 +173,14 @@ class MonteCarlo(Options):
         if count < wanted and not self.target_cov:
             return [f"max_calls stopped sampling at {count:,} of {wanted:,} samples."]
         return []
+
+
+def _bounds(failures: int, broken: int, count: int) -> tuple[float, float]:
+    """Clopper and Pearson's, whether or not the broken runs were true failures."""
+    certain = failures - broken
+    low = special.betaincinv(certain, count - certain + 1, 0.025) if certain else 0.0
+    high = special.betaincinv(failures + 1, count - failures, 0.975) if failures < count else 1.0
+    return low, high
 
 
 def _rise(points: Array, values: Array, level: float) -> Array:

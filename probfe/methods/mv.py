@@ -24,7 +24,7 @@ from probfe.results import DistributionResult, ReliabilityResult
 
 @dataclass(frozen=True, kw_only=True)
 class MeanValue(FirstOrder):
-    def reliability(self, response: Response) -> ReliabilityResult:
+    def _reliability(self, response: Response) -> ReliabilityResult:
         return reliability_result(zero_of(self._surface(response).at_means()))
 
     def distribution(self, response: Response, probabilities: Array) -> DistributionResult:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from probfe.checks import Array, positive, whole
+from probfe.systems import System
 from probfe.variables.space import Space
 
 
@@ -15,6 +16,13 @@ class Response(Protocol):
     """
 
     space: Space
+    #: The modes of failure; one, unless the study has several limit states. The values of the
+    #: response are then their `system.combine`, which is at or below zero where the whole fails.
+    system: System
+    #: Whether runs cost next to nothing, as those of a formula or a `vectorized` model do.
+    cheap: bool
+    #: How many runs can be under way at once.
+    workers: int
 
     def __call__(self, u: Array) -> Array:
         """The values, shape (k,), at standard normal points of shape (k, n)."""
@@ -28,6 +36,15 @@ class Response(Protocol):
         If the study counts failed runs as failures, each gives -inf in place of an error. If
         the model has an `output_tolerance`, these values may use it; those of a call never do.
         """
+
+    def modes(self, u: Array) -> Array:
+        """The same as `sample`, with a column for each mode."""
+
+    def attempt(self, u: Array) -> Array:
+        """A column for each mode, from exact runs. A failed run gives a row of NaN."""
+
+    def mode(self, index: int) -> "Response":
+        """One mode as a response of its own, which shares the runs."""
 
     def resolution(self, x: Array) -> Array:
         """For each variable, the place of the last digit that reaches the solver; mostly 0."""

@@ -57,6 +57,16 @@ def aim_in_normal_space(goal: Goal, plane: Plane, u: Array) -> Array:
     return goal.aim(u, plane.value(u), slope(plane, u))
 
 
+def aim_in_physical_space(goal: Goal, plane: Plane, u: Array) -> Array:
+    """Take the response as linear in the physical variables."""
+    plain = aim_in_normal_space(goal, plane, u)
+    try:
+        point = on_plane(goal, plane, u).u
+    except ConvergenceError:  # bounded variables cannot take this plane to zero
+        return plain
+    return point if (point - u) @ (plain - u) > 0 else plain
+
+
 def slope(plane: Plane, u: Array) -> Array:
     """The gradient in u, which must not vanish."""
     gradient = plane.gradient(u)
@@ -65,7 +75,7 @@ def slope(plane: Plane, u: Array) -> Array:
         raise ConvergenceError(
             "The response has no slope at "
             + ", ".join(f"{name}={value:.6g}" for name, value in point.items())
-            + ", so a first-order method has no direction to take. Use 'monte-carlo', "
+            + ", so a first-order method has no direction to take. Use 'auto', "
             "or check that the response depends on the random variables."
         )
     return gradient
@@ -131,12 +141,12 @@ def search(
                 else:
                     raise ConvergenceError(
                         "The design-point search is stuck: no step improves on its last point. "
-                        "The response may have a kink or a jump there. Use 'monte-carlo'."
+                        "The response may have a kink or a jump there. Use 'auto'."
                     )
             plane = surface.tangent(u)
         raise ConvergenceError(
             f"The design-point search did not converge in {max_iterations} iteration(s): its last "
-            f"step was {lengths[-1]:.2g} std. Raise max_iterations, or use 'monte-carlo'."
+            f"step was {lengths[-1]:.2g} std. Raise max_iterations, or use 'auto'."
         )
     except ConvergenceError as error:
         error.partial = latest

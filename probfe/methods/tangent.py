@@ -125,7 +125,7 @@ class Differences:
         if scatter and noise > used * scatter:
             raise ConvergenceError(
                 f"The response's noise (about {noise:.2g}) hides its slope, even over a step of "
-                f"{used:.2g} std. Have the model give more digits, or use 'monte-carlo'."
+                f"{used:.2g} std. Have the model give more digits, or use 'auto'."
             )
         return Plane(self.space, x, level, slopes, noise, used)
 

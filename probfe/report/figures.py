@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from probfe.results import DistributionResult, ReliabilityResult
+from probfe.results import DistributionResult, ReliabilityResult, SensitivityResult
 
 Drawable = ReliabilityResult | DistributionResult
 
@@ -19,8 +19,10 @@ _MOST_BARS = 15
 _RARE = 0.005  # below this, a probability needs a logarithmic axis to be seen
 
 
-def overview(result: Drawable) -> Figure:
-    """One result's CDF beside its sensitivities."""
+def overview(result: Drawable | SensitivityResult) -> Figure:
+    """One result's CDF beside its sensitivities; or its Sobol indices."""
+    if isinstance(result, SensitivityResult):
+        return _shares(result)
     figure, (left, right) = _panels(2)
     _draw_cdf(left, [result])
     _draw_alpha(right, [result])
@@ -47,6 +49,17 @@ def sensitivities(results: Sequence[Drawable]) -> Figure:
         _bars(panels[-1], {"s_mu (mean)": result.s_mu, "s_sigma (std)": result.s_sigma})
         panels[-1].set_xlabel("relative change of pf, per std")
         panels[-1].set_title(f"Effect of each mean and std, by {_text(result.method)}")
+    return figure
+
+
+def _shares(result: SensitivityResult) -> Figure:
+    figure, (axes,) = _panels(1)
+    labels = "alone (first order)", "with interactions (total)"
+    series = dict(zip(labels, (result.first_order, result.total), strict=True))
+    bounds = dict(zip(labels, (result.first_order_interval, result.total_interval), strict=True))
+    _bars(axes, series, bounds)
+    axes.set_xlabel("share of the variance, with its 95 % interval")
+    axes.set_title(f"Sobol indices of {_text(result.output, 32)}")
     return figure
 
 
@@ -128,7 +141,11 @@ def _draw_alpha(axes: Axes, results: Sequence[Drawable]) -> None:
     axes.set_title(f"What drives {_text(_quantity(results[0]), 32)}")
 
 
-def _bars(axes: Axes, series: Mapping[str, Mapping[str, float]]) -> None:
+def _bars(
+    axes: Axes,
+    series: Mapping[str, Mapping[str, float]],
+    bounds: Mapping[str, Mapping[str, tuple[float, float]]] | None = None,
+) -> None:
     series = {label: values for label, values in series.items() if values}
     if not series:
         axes.text(0.5, 0.5, "too few samples to tell", ha="center", transform=axes.transAxes)
@@ -144,6 +161,8 @@ def _bars(axes: Axes, series: Mapping[str, Mapping[str, float]]) -> None:
         places = np.arange(len(names)) - 0.4 + (i + 0.5) * height
         widths = [values.get(name, 0) for name in names]
         axes.barh(places, widths, height, color=colour, label=_text(label))
+        if bounds:
+            axes.hlines(places, *np.transpose([bounds[label][name] for name in names]), color="k")
     axes.set_yticks(range(len(names)), [_text(name, 24) for name in names])
     axes.invert_yaxis()
     axes.axvline(0, color="0.2", linewidth=0.8)

@@ -9,7 +9,7 @@ from typing import Any
 
 from probfe.errors import InputError, ProbfeWarning
 from probfe.files import whole_file
-from probfe.results import DistributionResult, ReliabilityResult, Result
+from probfe.results import DistributionResult, ReliabilityResult, Result, SensitivityResult
 from probfe.study import Study
 
 FORMAT = 1
@@ -53,7 +53,7 @@ def write_extras(folder: Path, study: Study | None, results: Sequence[Result]) -
         writers["cdf.png"] = lambda path: figures.cdf(drawn).savefig(path)
         writers["sensitivities.png"] = lambda path: figures.sensitivities(drawn).savefig(path)
     for number, result in enumerate(results, 1):
-        if type(result).plot is not Result.plot:
+        if isinstance(result, SensitivityResult) or type(result).plot is not Result.plot:
             writers[f"analysis-{number}.png"] = result.plot
 
     located = [

@@ -73,33 +73,54 @@ def at_design_point(space: Space, beta: float, normal: Array) -> Array:
 
 
 def from_samples(space: Space, failed: Array, safe: Array, pf: float, samples: int) -> Array:
-    """s_mu and s_sigma as two rows, from failed and safe points in u, by the score function."""
+    """s_mu and s_sigma as two rows, from plain failed and safe points in u."""
+    weights = np.r_[np.full(len(failed), 1 / len(failed)), np.full(len(safe), -1 / len(safe))]
+    # The score has mean zero, so the safe points cancel much of its noise.
+    edge = _bandwidth(samples)
+    return (1 - pf) * _score(space, np.vstack([failed, safe]), weights, lambda nearness: edge)
+
+
+def within_event(space: Space, u: Array, weights: Array) -> Array:
+    """The same two rows for the probability of an event, from weighted points inside it."""
+    weights = weights / weights.sum()
+    share = _bandwidth(1 / (weights @ weights))
+
+    def edge(nearness: Array) -> float:  # a rare event may lie wholly next to the bound
+        return min(np.quantile(nearness, share, weights=weights, method="inverted_cdf"), share)
+
+    return _score(space, u, weights, edge)
+
+
+def _bandwidth(samples: float) -> float:
+    return min(0.5, 2 * samples**-0.2)  # the usual rate for a kernel estimate
+
+
+def _score(space: Space, u: Array, weights: Array, edge: Callable[[Array], float]) -> Array:
+    """The weighted sum of the score function: the rate of the log density at each point."""
     inverse = np.linalg.inv(space._correlation)
-    sides = [(space._scores(u), space._by_score(u)) for u in (failed, safe)]
+    scores, pulls = space._scores(u), space._by_score(u)
     effects = np.full((2, len(space)), np.nan)
     for moment, i, change in _changes(space):
-        drift = _tapered(change, edge=min(0.5, 2 * samples**-0.2))  # the usual bandwidth rate
-        means = []
-        for scores, pulls in sides:
-            z, pull = scores[:, i], pulls[:, i]
-            score = (drift(z + 1e-3) - drift(z - 1e-3)) / 2e-3 - drift(z) * pull
-            means.append(np.mean(score + pull * (pulls @ change.row) - inverse[i] @ change.row))
-        # The score has mean zero, so the safe points cancel much of its noise.
-        effects[moment, i] = (1 - pf) * (means[0] - means[1])
+        z, pull = scores[:, i], pulls[:, i]
+        drift = _tapered(change, z, edge)
+        score = (drift(z + 1e-3) - drift(z - 1e-3)) / 2e-3 - drift(z) * pull
+        if change.row.any():
+            score += pull * (pulls @ change.row) - inverse[i] @ change.row
+        effects[moment, i] = weights @ score
     return effects
 
 
-def _tapered(change: _Change, edge: float) -> Callable[[Array], Array]:
+def _tapered(change: _Change, z: Array, edge: Callable[[Array], float]) -> Callable[[Array], Array]:
     """The drift, faded out toward any bound of the support that moves.
 
     The score function misses the probability that crosses such a bound. Fading puts it back, as
-    a kernel estimate from the share `edge` of the samples next to the bound.
+    a kernel estimate from the samples within the probability `edge` of the bound.
     """
-    grid = np.linspace(-6, 6, 2401)
+    grid = np.arange(min(z.min(), -6) - 0.01, max(z.max(), 6) + 0.01, 0.005)
     drift = change.drift(grid)
     for side in (-1, 1):
         outer = np.abs(change.drift(side * np.array([4.0, 5.0])))
         if outer[1] > 10 * outer[0] + 1e-3:  # it grows like 1 / density only at a moving bound
-            t = np.minimum(special.ndtr(-side * grid) / edge, 1)
+            t = np.minimum(special.ndtr(-side * grid) / edge(special.ndtr(-side * z)), 1)
             drift *= 4 * t - 3 * t**2
     return lambda z: np.interp(z, grid, drift)

@@ -32,34 +32,48 @@ def _powers(inputs: int, degree: int) -> Array:
     )
 
 
-def _families(x: Array, degree: int) -> Array:
+def _candidates(inputs: int, degree: int, earlier: Surface) -> Array:
+    """All terms; or if they are too many, each input's powers and all terms of the leading ones."""
+    leading = inputs
+    while degree > 1 and terms(leading, degree) > _MOST_TERMS:
+        leading -= 1
+    if leading == inputs:
+        return _powers(inputs, degree)
+    order = np.argsort(-(earlier["weights"] ** 2 @ (earlier["powers"] > 0)), kind="stable")
+    among = _powers(leading, degree) @ np.eye(inputs, dtype=int)[order[:leading]]
+    alone = [power * np.eye(inputs, dtype=int) for power in range(1, degree + 1)]
+    return np.unique(np.vstack([among, *alone, earlier["powers"]]), axis=0)
+
+
+def _families(x: Array, degree: int, weights: Array | None = None) -> Array:
     """For each input, the coefficients of the polynomials that are orthonormal over its samples.
 
     This is the arbitrary polynomial chaos of Oladyshkin and Nowak (2012): it needs no
     distribution, and tends to Hermite's or Legendre's polynomials on normal or uniform samples.
     """
     found = np.zeros((x.shape[1], degree + 1, degree + 1))
+    roots = np.sqrt(np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum())
     for i, column in enumerate(x.T):
         count = min(degree + 1, len(np.unique(column)))
-        triangle = np.linalg.qr(np.vander(column, count, increasing=True) / len(x) ** 0.5, "r")
-        found[i, :count, :count] = np.linalg.inv(triangle)
+        triangle = np.linalg.qr(np.vander(column, count, increasing=True) * roots[:, None], "r")
+        found[i, :count, :count] = np.linalg.inv(triangle) * np.sign(np.diag(triangle))
     return found
 
 
-def _basis(x: Array, families: Array, powers: Array) -> Array:
-    basis = np.ones((len(x), len(powers)))
+def basis(x: Array, families: Array, powers: Array) -> Array:
+    columns = np.ones((len(x), len(powers)))
     for i, family in enumerate(families):
         used = np.flatnonzero(powers[:, i])
-        basis[:, used] *= (np.vander(x[:, i], len(family), increasing=True) @ family)[
+        columns[:, used] *= (np.vander(x[:, i], len(family), increasing=True) @ family)[
             :, powers[used, i]
         ]
-    return basis
+    return columns
 
 
 def _polynomial(degree: int) -> Callable[[Array, Array], Surface]:
     def fit(x: Array, y: Array) -> Surface:
         families, powers = _families(x, degree), _powers(x.shape[1], degree)
-        weights, _, rank, _ = np.linalg.lstsq(_basis(x, families, powers), y, rcond=1e-9)
+        weights, _, rank, _ = np.linalg.lstsq(basis(x, families, powers), y, rcond=1e-9)
         if rank < len(powers):
             raise np.linalg.LinAlgError
         return {"families": families, "powers": powers, "weights": weights}
@@ -67,33 +81,35 @@ def _polynomial(degree: int) -> Callable[[Array, Array], Surface]:
     return fit
 
 
-def _chaos(x: Array, y: Array) -> Surface:
+def chaos(x: Array, y: Array, laws: tuple[Array, Array] | None = None) -> Surface:
     """Sparse: terms are ranked by least-angle regression, and cut off at the best leave-one-out
-    error, over rising degrees (Blatman and Sudret 2011)."""
+    error, over rising degrees (Blatman and Sudret 2011).
+
+    `laws` are nodes and weights for the polynomials to be orthonormal over, in place of `x`.
+    """
     from sklearn.linear_model import lars_path
 
     best: tuple[float, Surface] = (math.inf, {})
     worse = 0
     for degree in range(1, _HIGHEST_DEGREE + 1):
-        if degree > 1 and (
-            terms(x.shape[1], degree) > _MOST_TERMS or worse == 2 or best[0] < 1e-20
-        ):
+        if worse == 3 or best[0] < 1e-20:
             break
-        families, powers = _families(x, degree), _powers(x.shape[1], degree)
-        basis = _basis(x, families, powers)
+        families = _families(laws[0], degree, laws[1]) if laws else _families(x, degree)
+        powers = _candidates(x.shape[1], degree, best[1])
+        columns = basis(x, families, powers)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about terms that add nothing, which are cut off below
-            centred = basis[:, 1:] - basis[:, 1:].mean(axis=0)
+            centred = columns[:, 1:] - columns[:, 1:].mean(axis=0)
             ranked = lars_path(centred, y - y.mean(), max_iter=min(len(x) * 2 // 3, 300))[1]
         chosen = np.r_[0, 1 + np.array(ranked, dtype=int)]
         # One factorisation gives the residuals and leverages of every leading set of terms.
-        q = np.linalg.qr(basis[:, chosen])[0]
+        q = np.linalg.qr(columns[:, chosen])[0]
         residuals, leverage = y[:, None] - np.cumsum(q * (y @ q), axis=1), np.cumsum(q**2, axis=1)
         errors = np.mean((residuals / np.maximum(1 - leverage, 1e-9)) ** 2, axis=0)
         errors *= len(x) / np.maximum(len(x) - np.arange(1, len(chosen) + 1), 1)
         chosen, worse = chosen[: errors.argmin() + 1], worse + 1
         if errors.min() < best[0]:
-            weights = np.linalg.lstsq(basis[:, chosen], y)[0]
+            weights = np.linalg.lstsq(columns[:, chosen], y)[0]
             best = (
                 errors.min(),
                 {"families": families, "powers": powers[chosen], "weights": weights},
@@ -127,7 +143,7 @@ def predict(surface: Surface, x: Array) -> Array:
     values = np.empty(len(x))
     for start in range(0, len(x), 5000):
         part = x[start : start + 5000]
-        found = _basis(part, surface["families"], surface["powers"]) @ surface["weights"]
+        found = basis(part, surface["families"], surface["powers"]) @ surface["weights"]
         if "centres" in surface:
             gaps = spatial.distance.cdist(
                 part / surface["lengths"], surface["centres"], "sqeuclidean"
@@ -141,6 +157,6 @@ def predict(surface: Surface, x: Array) -> Array:
 KINDS: dict[str, tuple[Callable[[Array, Array], Surface], int]] = {
     "linear": (_polynomial(1), 1),
     "quadratic": (_polynomial(2), 2),
-    "polynomial-chaos": (_chaos, 1),
+    "polynomial-chaos": (chaos, 1),
     "kriging": (_kriging, 1),
 }

@@ -1,0 +1,125 @@
+"""Active learning on a Gaussian process. `learning/` has the parts."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from probfe.checks import Array, whole
+from probfe.errors import ConvergenceError
+from probfe.methods import scouts, weighted
+from probfe.methods.learning.learner import Learner, Lesson
+from probfe.methods.protocol import Options, Response
+from probfe.methods.runs import CountedFailures, Runs
+from probfe.methods.weighted import Event, Tail
+from probfe.results import DistributionResult, ReliabilityResult
+
+_COV = 0.03
+_PLAIN = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A tail for each event that was asked about, and values at plain samples."""
+
+    tails: list[Tail]
+    plain: Array
+    warnings: list[str]
+    notes: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kriging(Options):
+    """`batch` is how many runs are added at once; by default, one for each worker."""
+
+    batch: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.batch is not None:
+            object.__setattr__(self, "batch", whole("batch", self.batch))
+
+    def reliability(self, response: Response) -> ReliabilityResult:
+        modes = weighted.each_mode(response.system)
+        answer = self._answer(response, [Event(response.system), *modes.values()])
+        own = dict(zip(modes, answer.tails[1:], strict=True))
+        return weighted.reliability_result(
+            response.space, answer.tails[0], own, answer.warnings, answer.notes
+        )
+
+    def distribution(self, response: Response, probabilities: Array) -> DistributionResult:
+        # The rarest first: its scouts serve the others too.
+        order = sorted(set(probabilities.tolist()), key=lambda each: (min(each, 1 - each), each))
+        answer = self._answer(
+            response, [weighted.quantile_event(response.system, p) for p in order]
+        )
+        tails = [answer.tails[order.index(each)] for each in probabilities]
+        return weighted.distribution_result(
+            response.space, probabilities, tails, answer.plain[:, 0], answer.warnings, answer.notes
+        )
+
+    def estimate_runs(self, variables: int, levels: int) -> int:
+        return min(30 + 4 * variables + 10 * levels, self.max_calls or 10**9)
+
+    def _answer(self, response: Response, events: list[Event]) -> Answer:
+        batch = self.batch or (response.workers if response.workers > 1 else None)
+        try:
+            return self._learnt(Runs(response, math.inf), events, batch, patience=2)
+        except CountedFailures:
+            raise ConvergenceError(
+                "Runs fail where it matters, and a surrogate cannot count them as failures. "
+                "Use 'auto' or a sampling method."
+            ) from None
+
+    def _learnt(
+        self, runs: Runs, events: list[Event], batch: int | None, patience: float
+    ) -> Answer:
+        size = len(runs.space)
+        if runs.remaining < size + 3:
+            raise ConvergenceError(
+                f"max_calls is spent before it starts: a surrogate of {size} variable(s) needs "
+                f"{size + 3} runs at the least, and about {self.estimate_runs(size, 0)} to be sure."
+            )
+        learner = Learner(runs, self.seed, self.target_cov or _COV, batch)
+        tails, warnings, notes = [], [], []
+        with runs.on_one_thread():
+            learner.start()
+            for event in events:
+                lesson = learner.learn(event, patience)
+                tail, note = self._finish(learner, lesson)
+                runs.refuse_within(scouts.horizon(size, tail.probability or tail.high))
+                tails.append(tail)
+                notes += note
+                warnings += self._doubts(lesson, tail, bool(note))
+            plain = learner.surrogate(
+                learner.generator.standard_normal((min(_PLAIN, 2_000_000 // size), size))
+            )
+        counts = ", ".join(
+            f"{count} to {purpose}" for purpose, count in learner.counts.items() if count
+        )
+        notes.insert(0, f"a Gaussian process learnt from the runs ({counts}), seed {self.seed}")
+        if len(runs.failed):
+            notes.append(f"{len(runs.failed)} run(s) failed, too far out to change the answer")
+        return Answer(tails, plain, _distinct(warnings), _distinct(notes))
+
+    def _finish(self, learner: Learner, lesson: Lesson) -> tuple[Tail, list[str]]:
+        """The estimate, and a note if samples of the model have made it."""
+        return learner.integrate(lesson), []
+
+    def _doubts(self, lesson: Lesson, tail: Tail, sampled: bool) -> list[str]:
+        if sampled:
+            return weighted.shortfall(tail.cov, 2 * (self.target_cov or _COV), "its limit of runs")
+        if lesson.end == "spent":
+            return [
+                "max_calls was spent before the surrogate had been refined, scouted and checked, "
+                "so the result and its interval may be far off. Raise max_calls."
+            ]
+        if lesson.end == "stalled":
+            return [
+                "The surrogate did not settle: the response may have kinks, jumps or noise, or too "
+                "many variables. Go by the interval, or use 'auto'."
+            ]
+        return []
+
+
+def _distinct(lines: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(lines))

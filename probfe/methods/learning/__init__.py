@@ -1,0 +1,1 @@
+"""Active learning of a limit state, which `kriging` and `auto` share."""

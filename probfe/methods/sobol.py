@@ -1,0 +1,95 @@
+"""Sobol indices by sampling: Saltelli's estimator of the first order, and Jansen's of the total
+(Saltelli et al. 2010). It takes `samples` times n + 2 runs.
+
+The points are a scrambled Sobol sequence. The intervals take them as independent, by the delta
+method, and so err on the wide side.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from probfe.checks import Array
+from probfe.errors import ConvergenceError
+from probfe.methods.protocol import Options, Response
+from probfe.methods.weighted import Z95
+from probfe.results import SensitivityResult
+
+_FEWEST, _BATCH = 16, 4096
+_WIDE = 0.15  # half an interval, past which a ranking means little
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sobol(Options):
+    """With `target_cov`, the samples are doubled until no index has a larger standard error."""
+
+    def sensitivity(self, response: Response) -> SensitivityResult:
+        space, size = response.space, len(response.space)
+        count = self.samples or (2**22 if self.target_cov else 2**15 if response.cheap else 1024)
+        allowed = int(min(count, response.remaining / (size + 2)))
+        if allowed < min(_FEWEST, count) or count < 2:
+            raise ConvergenceError(
+                f"Sobol indices of {size} variables need {_FEWEST} samples or more, which are "
+                f"{_FEWEST * (size + 2)} runs. Raise max_calls, or use 'polynomial-chaos'."
+            )
+        sequence, values = stats.qmc.Sobol(2 * size, seed=self.seed), np.empty((size + 2, 0))
+        if not self.target_cov:
+            response.expect(allowed * (size + 2))
+        while values.shape[1] < allowed:
+            goal = min(max(2 * values.shape[1], 256), allowed) if self.target_cov else allowed
+            more = [
+                _run(response, sequence, min(_BATCH, goal - done))
+                for done in range(values.shape[1], goal, _BATCH)
+            ]
+            values = np.hstack([values, *more])
+            indices, errors = _indices(values)
+            if errors.max() <= (self.target_cov or 0):
+                break
+
+        doubts = []
+        if errors.max() > (self.target_cov or _WIDE / Z95) or (
+            allowed < count and not self.target_cov
+        ):
+            doubts.append(
+                f"After {values.shape[1]:,} samples, an index is still uncertain by "
+                f"{Z95 * errors.max():.2g}. Go by the intervals, or raise samples or max_calls."
+            )
+        bounds = np.clip(np.stack([indices - Z95 * errors, indices + Z95 * errors], axis=-1), 0, 1)
+        first, total = ({k: tuple(v) for k, v in zip(space.names, b, strict=True)} for b in bounds)
+        return SensitivityResult(
+            first_order=space.by_name(np.clip(indices[0], 0, 1)),
+            total=space.by_name(np.clip(indices[1], 0, 1)),
+            first_order_interval=first,
+            total_interval=total,
+            mean=values[:2].mean(),
+            std=values[:2].std(ddof=1),
+            warnings=tuple(doubts),
+            notes=(f"{values.shape[1]:,} samples, seed {self.seed}",),
+        )
+
+    def estimate_runs(self, variables: int, levels: int) -> int | None:
+        return None if self.target_cov else (self.samples or 1024) * (variables + 2)
+
+
+def _run(response: Response, sequence: stats.qmc.Sobol, count: int) -> Array:
+    """Rows of values: at A, at B, and at A with each variable in turn taken from B."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that a count is no power of two costs only some accuracy
+        a, b = np.hsplit(special.ndtri(np.clip(sequence.random(count), 1e-10, 1 - 1e-10)), 2)
+    mixed = (np.where(own, b, a) for own in np.eye(a.shape[1], dtype=bool))
+    return np.array([response(points) for points in (a, b, *mixed)])
+
+
+def _indices(values: Array) -> tuple[Array, Array]:
+    """The first-order and the total indices as two rows, and their standard errors."""
+    a, b, *mixed = values - values[:2].mean()
+    squares = (a**2 + b**2) / 2
+    if not np.ptp(values[:2]):
+        raise ConvergenceError("The output does not vary, so it has no variance to share out.")
+    terms = np.array([b * (mixed - a), (mixed - a) ** 2 / 2]) / squares.mean()
+    indices = terms.mean(axis=2)
+    rest = terms - indices[..., None] * squares / squares.mean()
+    return indices, rest.std(axis=2, ddof=1) / math.sqrt(len(a))
