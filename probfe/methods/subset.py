@@ -106,7 +106,7 @@ def _misled(response: Response, tail: Tail, seed: int) -> bool:
     """Chains follow the falling margin, which need not lead to the likeliest region."""
     inside = tail.sample.u[tail.event.holds(tail.sample.values)]
     nearest = np.linalg.norm(inside, axis=1).min()
-    reach = min(-special.ndtri(tail.probability), nearest) - 0.7
+    reach = min(-special.ndtri(tail.probability), nearest) - 1
     if reach < 2:  # the first stage has seen all that is so near
         return False
     points = scouts.choose(response.space, reach, inside[:0], lambda u: u[:, 0] > math.inf, seed)

@@ -17,7 +17,7 @@ from probfe.methods.learning.survey import ranks
 from probfe.methods.weighted import Z95, Tail
 
 _BLIND = 0.2  # the share of the runs that goes by the sample's density alone
-_FIRST = 80
+_FIRST, _FEWEST = 80, 250
 _HEAVIEST = 30  # times the mean weight in the event: heavier points are not sought out any more
 
 
@@ -54,11 +54,11 @@ def corrected(
         unseen = 2 * np.median(ratios) ** 2 / len(picks)  # two misses more than were seen
         std = math.sqrt((terms.var() + unseen) / len(picks) + (tail.cov * best) ** 2)
         needed = len(picks) * (std / (cov * best)) ** 2
-        enough = needed <= len(picks) and len(picks) > _FIRST
+        enough = needed <= len(picks) and len(picks) >= _FEWEST
         if enough or len(picks) >= most or (needed > hopeless and len(picks) > hopeless / 8):
             return weighted.around(event, sample, best, Z95 * std / best)
         count, line = (
-            np.clip(needed - len(picks), 0.15 * len(picks), 0.5 * len(picks)),
+            np.clip(max(needed, _FEWEST) - len(picks), 0.15 * len(picks), 0.5 * len(picks)),
             _rates(logs[picks], outcomes),
         )
 

@@ -80,7 +80,7 @@ class Learner:
             end = ""
             if not found and not seen and (spent > 20 + 2 * size or survey.expected.sum() < 1e-20):
                 end = "unseen"
-            elif survey.error <= tolerance and len(checked) > (max(checked, default=1) > _EXACT):
+            elif survey.error <= tolerance and len(checked) >= self._rounds(checked):
                 end = "settled"
             elif spent >= most or len(self.surrogate) >= 2 * most:
                 end = "stalled"
@@ -103,10 +103,16 @@ class Learner:
                 if not len(u):
                     return Lesson(survey, surveyor.density, "stalled")
                 self.surrogate.add(u, values, tests=True)
-                checked = checked[-1:] if checked and checked[-1] > _EXACT else []
+                checked = checked[: self._rounds(checked) - 1]
             else:
                 effect = self._check(survey, tolerance)
                 checked = [] if effect is None else [*checked, effect]
+
+    def _rounds(self, checked: list[float]) -> int:
+        """Of checks. Pieces can fit the runs exactly and still have a border in the wrong place."""
+        if any(each.partition for each in self.surrogate.modes):
+            return 3
+        return 1 if max(checked, default=1) < _EXACT else 2
 
     def _check(self, survey: Survey, tolerance: float) -> float | None:
         """The effect of the misses at new points; None if one was more than the doubt allowed."""

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import distance
 
 from probfe.checks import Array
 from probfe.methods.learning import partition
 from probfe.methods.learning.partition import Partition
 from probfe.methods.learning.process import Places, Process, fit
 
+_STEP = 0.2  # std over which a response must change by more than it does across a border
 _PRICE = 8.0  # in log likelihood, of each further piece: about what fitting its shape gains by luck
 
 
@@ -31,6 +33,12 @@ class Pieces:
         for index in np.unique(labels):
             yield index, labels == index
 
+    def values(self, places: Places) -> Array:
+        found = np.empty(len(places))
+        for index, rows in self.split(places):
+            found[rows] = self.branches[index].shape.unwarp(self.branches[index].mean(places[rows]))
+        return found
+
 
 def learn(
     places: Places, values: Array, earlier: Pieces | None, afresh: bool, kinks: bool
@@ -46,7 +54,33 @@ def learn(
         if not any(_alike(labels, each) for each in distinct):
             distinct.append(labels)
             options.append(_branched(whole, cut, labels, places, values, earlier, afresh))
-    return min(options, key=lambda each: each.misfit)
+    return next(
+        each for each in sorted(options, key=lambda each: each.misfit) if _joins(each, places)
+    )
+
+
+def _joins(pieces: Pieces, places: Places) -> bool:
+    """Whether the branches meet at their borders.
+
+    Only that pins a border down. At a jump it could lie anywhere between the runs, and no branch
+    would show the doubt.
+    """
+    if pieces.partition is None:
+        return True
+    labels = pieces.partition.labels(places)
+    gaps = distance.squareform(distance.pdist(places.scores))
+    here, there = places, places[np.where(labels[:, None] == labels, np.inf, gaps).argmin(axis=1)]
+    low, high = np.zeros(len(places)), np.ones(len(places))
+    for _ in range(14):
+        middle = (low + high) / 2
+        same = pieces.partition.labels(here.toward(there, middle)) == labels
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    step = _STEP / np.maximum(np.linalg.norm(there.scores - here.scores, axis=1), 1e-9)
+    far, before, after, beyond = (
+        pieces.values(here.toward(there, at)) for at in (low - step, low, high, high + step)
+    )
+    jumps = np.abs(after - before) > np.maximum(np.abs(before - far), np.abs(beyond - after))
+    return bool(jumps.mean() < 0.2)
 
 
 def _alike(labels: Array, others: Array) -> bool:

@@ -39,6 +39,12 @@ class Places:
     def __getitem__(self, rows: Array | slice) -> "Places":
         return Places(self.scores[rows], self.values[rows])
 
+    def toward(self, other: "Places", shares: Array) -> "Places":
+        return Places(
+            self.scores + shares[:, None] * (other.scores - self.scores),
+            self.values + shares[:, None] * (other.values - self.values),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Shape:

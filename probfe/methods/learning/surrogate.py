@@ -95,12 +95,8 @@ class Surrogate:
 
     def __call__(self, u: Array) -> Array:
         """The likeliest values of the modes."""
-        places, values = self.places(u), np.empty((len(u), len(self.modes)))
-        for mode, each in enumerate(self.modes):
-            for index, rows in each.split(places):
-                branch = each.branches[index]
-                values[rows, mode] = branch.shape.unwarp(branch.mean(places[rows]))
-        return values
+        places = self.places(u)
+        return np.column_stack([each.values(places) for each in self.modes])
 
     def predict(self, u: Array) -> Prediction:
         places, shape = self.places(u), (len(u), len(self.modes))

@@ -96,16 +96,19 @@ class Survey:
         return self.sample.u[chosen]
 
     def checks(self, count: int) -> Array:
-        """Likely points of the limit state, far apart, however sure the surrogate is of them."""
+        """Likely points, far apart, however sure the surrogate is of them.
+
+        Most are on the limit state. The rest are short of it, where the event may reach unseen.
+        """
         if not self.probability:
             return self.sample.u[:0]
-        # Nearness is by rank, so that it means the same on any scale.
-        near = self.sample.weights * np.exp(
-            -(np.minimum(np.abs(np.log(ranks(self.event, self.sample))) / 0.3, 25) ** 2)
-        )
-        picks = np.unique(weighted.resampled(near, 15 * count, self.generator))
-        points = self.sample.u[self.generator.permutation(picks)]
-        return points[mixture.spread_out(points, min(count, len(points)))]
+        logs, chosen = np.log(ranks(self.event, self.sample)), []
+        for size, offsets in ((count - count // 3, logs / 0.3), (count // 3, logs - 2.5)):
+            near = self.sample.weights * np.exp(-np.minimum(offsets**2, 600) - logs.clip(0))
+            picks = np.unique(weighted.resampled(near, 15 * count, self.generator))
+            points = self.sample.u[self.generator.permutation(picks)]
+            chosen.append(points[mixture.spread_out(points, min(size, len(points)))][:size])
+        return np.vstack(chosen)
 
     def effects(self, predicted: Array, found: Array) -> Array:
         """For each run, the share by which the probability would move if all were as far off."""
