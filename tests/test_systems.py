@@ -163,7 +163,8 @@ def test_in_a_study_file(command, tmp_path):
     (tmp_path / "s.toml").write_text(
         'system = "a | b"\n[limit_state]\na = "3 - X"\nb = "3 + X * Y"\n[variables]\n'
         'X = { dist = "normal", mean = 0, std = 1 }\nY = { dist = "uniform", low = 0.99, '
-        'high = 1.01 }\n[[analysis]]\nkind = "reliability"\n[[analysis]]\nkind = "sensitivity"\noutput = "X"\n'
+        'high = 1.01 }\n[[analysis]]\nkind = "reliability"\n'
+        '[[analysis]]\nkind = "sensitivity"\noutput = "X"\n'
     )
     assert "3 + X * Y" in command("check", "s.toml").stdout
     pf, shares = json.loads(command("run", "s.toml", "--json").stdout)["analyses"]

@@ -17,7 +17,8 @@ from probfe.variables import moment_effects
 DEFAULT_SAMPLES = 10_000
 _MOST_SAMPLES = 10_000_000  # where target_cov gives up, unless told otherwise
 _BATCH_NUMBERS = 200_000
-_KEPT_NUMBERS = 2_000_000  # of the points kept for sensitivities, so that memory stays constant
+# Of the points kept for sensitivities, so that memory stays constant.
+_KEPT_POINTS, _KEPT_NUMBERS = 100_000, 2_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +98,8 @@ class MonteCarlo(Options):
         batches = []
         for u in self._batches(response, wanted):
             batches.append(response.sample(u))
-            _keep(kept, u)
+            if _has_room(kept):
+                kept.append(u)
         values, points = np.concatenate(batches), np.vstack(kept)
         count, sound = len(values), np.isfinite(values)
         values, points, broken = values[sound], points[sound[: len(points)]], int((~sound).sum())
@@ -202,9 +204,8 @@ def _rise(points: Array, values: Array, level: float) -> Array:
     return exact + rise - (beyond - beyond.mean()) @ points / len(points)
 
 
-def _keep(kept: list[Array], rows: Array) -> None:
-    if len(rows) and sum(each.size for each in kept) < _KEPT_NUMBERS:
-        kept.append(rows)
+def _has_room(kept: list[Array]) -> bool:
+    return sum(map(len, kept)) < _KEPT_POINTS and sum(each.size for each in kept) < _KEPT_NUMBERS
 
 
 class _Tally:
@@ -219,12 +220,15 @@ class _Tally:
     def add(self, u: Array, values: Array) -> None:
         failed = values <= 0
         self.count += len(values)
-        self.failures += int(failed.sum())
-        self.broken += int(np.isinf(values).sum())
-        _keep(self.kept[0], u[failed])
-        _keep(self.kept[1], u[~failed])
-        _keep(self.points, u)
-        _keep(self.values, values)
+        self.failures += int(np.count_nonzero(failed))
+        self.broken += int(np.count_nonzero(np.isinf(values)))
+        for kept, rows in zip(self.kept, (failed, ~failed), strict=True):
+            if _has_room(kept) and rows.any():
+                kept.append(u[rows])
+        if _has_room(self.points):
+            self.points.append(u)
+        if sum(map(len, self.values)) < _KEPT_NUMBERS // 4:
+            self.values.append(values)
 
     @property
     def rarer(self) -> int:
@@ -236,10 +240,9 @@ class _Tally:
         return math.sqrt(1 / self.failures - 1 / self.count) if self.failures else math.inf
 
     def cdf(self) -> Array:
-        values = np.concatenate(self.values)
+        values = np.sort(np.concatenate(self.values))
         farthest = -special.ndtri(1 / (len(values) + 1))
         probabilities = special.ndtr(np.linspace(-farthest, farthest, 101))
-        rows = np.column_stack(
-            [np.quantile(values, probabilities, method="nearest"), probabilities]
-        )
+        ranks = np.rint(probabilities * (len(values) - 1)).astype(int)
+        rows = np.column_stack([values[ranks], probabilities])
         return rows[np.isfinite(rows[:, 0])]

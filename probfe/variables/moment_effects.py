@@ -16,7 +16,7 @@ from probfe.variables import correlation
 from probfe.variables.base import Distribution
 from probfe.variables.space import Space
 
-_NUDGE = 1e-4  # in standard deviations
+_NUDGE, _GRID = 1e-4, 0.005  # in standard deviations
 
 
 @dataclass(frozen=True)
@@ -102,25 +102,27 @@ def _score(space: Space, u: Array, weights: Array, edge: Callable[[Array], float
     effects = np.full((2, len(space)), np.nan)
     for moment, i, change in _changes(space):
         z, pull = scores[:, i], pulls[:, i]
-        drift = _tapered(change, z, edge)
-        score = (drift(z + 1e-3) - drift(z - 1e-3)) / 2e-3 - drift(z) * pull
+        drift, slope = _tapered(change, z, edge)
+        score = slope - drift * pull
         if change.row.any():
             score += pull * (pulls @ change.row) - inverse[i] @ change.row
         effects[moment, i] = weights @ score
     return effects
 
 
-def _tapered(change: _Change, z: Array, edge: Callable[[Array], float]) -> Callable[[Array], Array]:
-    """The drift, faded out toward any bound of the support that moves.
+def _tapered(change: _Change, z: Array, edge: Callable[[Array], float]) -> tuple[Array, Array]:
+    """The drift at `z` and its slope, faded out toward any bound of the support that moves.
 
     The score function misses the probability that crosses such a bound. Fading puts it back, as
     a kernel estimate from the samples within the probability `edge` of the bound.
     """
-    grid = np.arange(min(z.min(), -6) - 0.01, max(z.max(), 6) + 0.01, 0.005)
+    grid = np.arange(min(z.min(), -6) - 0.01, max(z.max(), 6) + 0.01, _GRID)
     drift = change.drift(grid)
     for side in (-1, 1):
         outer = np.abs(change.drift(side * np.array([4.0, 5.0])))
         if outer[1] > 10 * outer[0] + 1e-3:  # it grows like 1 / density only at a moving bound
             t = np.minimum(special.ndtr(-side * grid) / edge(special.ndtr(-side * z)), 1)
             drift *= 4 * t - 3 * t**2
-    return lambda z: np.interp(z, grid, drift)
+    cells = ((z - grid[0]) / _GRID).astype(int)
+    slope = np.diff(drift)[cells] / _GRID
+    return drift[cells] + slope * (z - grid[cells]), slope
