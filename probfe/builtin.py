@@ -1,9 +1,11 @@
 """The driver's own methods and kinds of analysis, offered through the hooks like any plugin's."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
 from probfe.analyses import DistributionAnalysis, ReliabilityAnalysis, SensitivityAnalysis
+from probfe.checks import create
 from probfe.hookspecs import hookimpl
 from probfe.methods.amv import AdvancedMeanValue
 from probfe.methods.amv_plus import AdvancedMeanValuePlus
@@ -45,4 +47,22 @@ def probfe_analyses() -> dict[str, Callable[..., Any]]:
         "reliability": ReliabilityAnalysis,
         "distribution": DistributionAnalysis,
         "sensitivity": SensitivityAnalysis,
+        "weibull-fit": _brittle("FitAnalysis", "a weibull-fit analysis"),
+        "weakest-link": _brittle("WeakestLinkAnalysis", "a weakest-link analysis"),
+        "burst-test": _brittle("BurstAnalysis", "a burst-test analysis"),
     }
+
+
+@hookimpl
+def probfe_models() -> dict[str, Callable[..., Any]]:
+    return {"weakest-link": _brittle("WeakestLinkModel", "the model 'weakest-link'")}
+
+
+def _brittle(name: str, owner: str) -> Callable[..., Any]:
+    """meshio loads only when one of these is used."""
+
+    def make(**options: Any) -> Any:
+        factory = getattr(importlib.import_module("probfe.brittle.analyses"), name)
+        return create(factory, options, owner)
+
+    return make

@@ -69,6 +69,13 @@ def positive(key: str, value: Any) -> float:
     return float(value)
 
 
+def probability(key: str, value: Any) -> float:
+    """`value` as a float, if it lies strictly between 0 and 1."""
+    if not 0 < number(key, value) < 1:
+        raise InputError(f"{key} must lie strictly between 0 and 1 (0.01 for 1 %), not {value}.")
+    return float(value)
+
+
 def whole(key: str, value: Any, least: int = 1) -> int:
     """`value` as an int. 1e6 serves, since that is how people write a million."""
     if not number(key, value).is_integer() or value < least:

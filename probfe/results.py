@@ -45,7 +45,8 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain JSON types. An infinite or undefined number becomes None."""
-        fields = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+        names = [each.name for each in dataclasses.fields(self) if not each.name.startswith("_")]
+        fields = {name: getattr(self, name) for name in names}
         return plain({"kind": self.kind, **fields})
 
     def describe(self) -> list[str]:
@@ -71,7 +72,12 @@ class Result:
         runs += f", {self.failed_runs:,} failed" if self.failed_runs else ""
         notes = [f"  {note}" for note in self.notes]
         return "\n".join(
-            [*self.describe(), runs, *notes, *(f"  WARNING: {w}" for w in self.warnings)]
+            [
+                *self.describe(),
+                *[runs] * bool(self.evaluations),
+                *notes,
+                *(f"  WARNING: {w}" for w in self.warnings),
+            ]
         )
 
 

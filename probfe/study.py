@@ -152,7 +152,7 @@ class Study:
         criterion = self._output(output)
         levels = checked_probabilities(probabilities)
         declared = self._model.outputs.get(criterion.text) if self._model else None
-        return self._analyse(
+        result = self._analyse(
             "output",
             criterion,
             lambda response: solver.distribution(response, levels),
@@ -163,6 +163,7 @@ class Study:
                 "unit": declared.unit if declared else "",
             },
         )
+        return replace(result, notes=(*result.notes, *self._heavy_tails("its mean and std mean")))
 
     def sensitivity(
         self, output: str, method: str = DEFAULT_METHOD, **options: Any
@@ -171,9 +172,10 @@ class Study:
         solver = self._method("sensitivity", method, options)
         criterion = self._output(output)
         labels = {"method": method, "output": criterion.text}
-        return self._analyse(
+        result = self._analyse(
             "output", criterion, solver.sensitivity, options.get("max_calls"), labels
         )
+        return replace(result, warnings=(*result.warnings, *self._heavy_tails("its indices mean")))
 
     def sample(self, samples: int, *, seed: int = 0, spread: float = 1.0) -> list[Run]:
         """Run the model on a Latin hypercube, such as to fit a surrogate, and return the runs.
@@ -222,6 +224,13 @@ class Study:
                 "correlation, or write the model in terms of independent variables."
             )
         return solver
+
+    def _heavy_tails(self, what: str) -> list[str]:
+        laws = zip(self._space.names, self._space.distributions, strict=True)
+        names = ", ".join(name for name, law in laws if not math.isfinite(law.std))
+        return [
+            f"{names}: no finite variance. If the output has none either, {what} nothing."
+        ] * bool(names)
 
     def _failure(self) -> Criterion:
         key = f"limit_state is not given, so it is '{DEFAULT_OUTPUT}'"

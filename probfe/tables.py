@@ -36,7 +36,7 @@ class Table:
     def number(self, text: str, column: str) -> float:
         values = {value for mark in self.marks if (value := _read(text, mark)) is not None}
         if not values:
-            mixed = any(_read(text, mark) is not None for mark in ".,")
+            mixed = is_number(text)
             mend = "Use one decimal mark throughout." if mixed else "Write digits alone, no unit."
             raise InputError(f"{column} is {text!r}, which is not a number. {mend}")
         if len(values) > 1:
@@ -64,7 +64,12 @@ def _read(text: str, mark: str) -> float | None:
     return float(text.replace(mark, ".").replace("d", "e"))
 
 
-def _cleaned(cell: str) -> str:
+def is_number(text: str) -> bool:
+    """Under either decimal mark."""
+    return any(_read(text, mark) is not None for mark in ".,")
+
+
+def cleaned(cell: str) -> str:
     visible = "".join(each for each in cell if unicodedata.category(each) != "Cf")
     return " ".join(visible.split())
 
@@ -91,7 +96,7 @@ def read_table(
     for delimiter in _DELIMITERS:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
-            lines = [(reader.line_num, [_cleaned(cell) for cell in row]) for row in reader]
+            lines = [(reader.line_num, [cleaned(cell) for cell in row]) for row in reader]
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
         for i, (_, cells) in enumerate(lines):
@@ -100,7 +105,7 @@ def read_table(
                 _check_headings(path, cells, headings, list(spellings))
                 rows = _rows(path, headings, lines[i + 1 :], heading)
                 numbers = [row[name] for _, row in rows for name in numeric if name in row]
-                return Table(path, rows, _marks(numbers, delimiter))
+                return Table(path, rows, decimal_marks(numbers, delimiter))
             closest = max(closest, [each for each in headings if each], key=len)
     missing = ", ".join(name for name in required if name not in closest)
     raise InputError(
@@ -141,7 +146,7 @@ def _rows(
     return rows
 
 
-def _marks(numbers: Sequence[str], delimiter: str) -> str:
+def decimal_marks(numbers: Sequence[str], delimiter: str) -> str:
     """The decimal marks under which the most cells are numbers."""
     counts = {mark: sum(_read(each, mark) is not None for each in numbers) for mark in ".,"}
     marks = "".join(mark for mark in counts if counts[mark] == max(counts.values()))

@@ -3,15 +3,21 @@
 from probfe.checks import number, positive, refuse_unknown, unknown, whole, within
 from probfe.execution.processes import run_program
 from probfe.files import cache_folder, file_digest, load_function, whole_file
+from probfe.fortran import read_numbers
+from probfe.frd import Frd, FrdBlock, read_frd
 from probfe.tables import read_columns
 
 __all__ = [
+    "Frd",
+    "FrdBlock",
     "cache_folder",
     "file_digest",
     "load_function",
     "number",
     "positive",
     "read_columns",
+    "read_frd",
+    "read_numbers",
     "refuse_unknown",
     "run_program",
     "unknown",

@@ -11,8 +11,8 @@ import pytest
 import probfe
 from probfe import InputError, Lognormal, ModelError, Normal, Study, fe
 from probfe.testing.meshes import box
+from probfe.toolkit import read_frd
 from probfe_plugins.calculix import ccx as program
-from probfe_plugins.calculix.frd import read_frd
 
 MESH = """\
 *Node, nset=All
@@ -227,7 +227,7 @@ def test_result_files_with_long_exponents_or_cut_short(tmp_path):
         " -1         1-1.50000E-0022.50000E-003 1.23456-101\n -3\n", " 9999\n",
     ]  # fmt: skip
     (tmp_path / "a.frd").write_text("".join(lines))
-    assert read_frd(tmp_path / "a.frd")[1][0].table()[1].tolist() == [
+    assert read_frd(tmp_path / "a.frd").blocks[0].table()[1].tolist() == [
         [-0.015, 0.0025, 1.23456e-101]
     ]
     (tmp_path / "a.frd").write_text("".join(lines[:-1]))

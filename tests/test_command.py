@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 
 import probfe
 from probfe import InputError, ModelError, Normal, Study
+from probfe.toolkit import read_numbers
 from probfe_plugins.command import templates
-from probfe_plugins.command.numbers import fitted, read_numbers
+from probfe_plugins.command.numbers import fitted
 from probfe_plugins.command.readers import reader
 
 TIP = {"file": "job.out", "regex": r"TIP\s+(\S+)"}

@@ -6,6 +6,7 @@ A block that starts `# untried` needs a program that is not at hand.
 """
 
 import doctest
+import importlib
 import re
 import shlex
 import subprocess
@@ -13,8 +14,6 @@ import sys
 from pathlib import Path
 
 import pytest
-
-import probfe.study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,6 +48,7 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_docstrings_run():
-    outcome = doctest.testmod(probfe.study)
+@pytest.mark.parametrize("name", ["study", "brittle.bars", "brittle.fitting", "brittle.material"])
+def test_docstrings_run(name):
+    outcome = doctest.testmod(importlib.import_module(f"probfe.{name}"))
     assert outcome.attempted > 0 == outcome.failed

@@ -283,3 +283,31 @@ def test_levels(method):
 def test_a_method_without_levels_says_which_have_them(method):
     with pytest.raises(InputError, match=r"These do: amv, amv\+, auto, .*subset"):
         Study(None, XY, "X").distribution("X", method)
+
+
+def test_sorm_never_builds_on_the_far_side_of_a_region():
+    variables = {"w": Normal(mean=0.7, std=0.1), "F": Normal(mean=1, std=0.1)}
+    study = Study(None, variables, "12 - F / sqrt((1 - w**2)**2 + (0.04 * w)**2)")
+    with pytest.raises(ConvergenceError, match="far side"):
+        study.reliability("sorm")
+
+
+@pytest.mark.parametrize("digits", [0, 1])
+def test_directional_sampling_finds_the_edge_of_a_rounded_output(digits):
+    study = Study(lambda X, Y: round(3.3 - 0.6 * X - 0.8 * Y, digits), XY)
+    assert holds(study.reliability("directional"), special.ndtr(0.5 * 10**-digits - 3.3))
+
+
+def test_directional_sampling_goes_on_past_runs_that_fail_far_out():
+    study = Study(lambda k: math.sqrt(k) - 8, {"k": Normal(mean=100, std=13)})
+    assert study.reliability("directional").beta == pytest.approx(36 / 13, abs=0.005)
+
+
+@pytest.mark.parametrize("mark", [lambda g: g, probfe.vectorized])
+def test_a_failed_run_has_no_level(mark):
+    g = mark(lambda X, Y: X + 2 * Y + np.where(X > 2, np.nan, 0))
+    study = Study(g, XY, failed_runs="count-as-failure")
+    result = study.distribution("response", probabilities=[0.01, 0.5])
+    assert result.interval[0, 0] == -math.inf and "runs failed" in result.warnings[0]
+    with pytest.raises(ConvergenceError, match="no level"):
+        study.distribution("response", "subset")

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from probfe import ConvergenceError, InputError, Lognormal, Normal, Study, Uniform
 
@@ -74,3 +75,16 @@ def test_refusals(method):
         Study(lambda a, b: 0.1, variables).sensitivity("response", method)
     with pytest.raises(ConvergenceError, match="max_calls"):
         Study(lambda a, b: a, variables).sensitivity("response", method, max_calls=5)
+
+
+def test_a_gap_that_closes_in_the_tail_is_not_missed():
+    study = Study(
+        lambda x, y: 0.1 * y + 10 * max(0, x - 2.5), dict.fromkeys("xy", Normal(mean=0, std=1))
+    )
+    result = study.sensitivity("response", "polynomial-chaos", max_calls=100)
+    assert result.warnings and result.total_interval["x"][1] > 0.9
+
+
+def test_infinite_variance_draws_a_warning():
+    study = Study(None, {"x": stats.pareto(1.5), "y": Normal(mean=0, std=10)}, "x + y")
+    assert "no finite variance" in study.sensitivity("x + y", samples=64).warnings[-1]

@@ -171,3 +171,8 @@ def test_in_a_study_file(command, tmp_path):
     assert pf["pf"] == pytest.approx(2.7e-3, rel=0.04) and set(pf["modes"]) == {"a", "b"}
     assert shares["total"] == pytest.approx({"X": 1, "Y": 0}, abs=0.01)
     assert (tmp_path / "s-results" / "analysis-2.png").exists()
+
+
+def test_alpha_of_auto_speaks_for_every_mode():
+    result, planes = (study("a | b").reliability(method) for method in ("auto", "form"))
+    assert result.alpha == pytest.approx(planes.alpha, abs=0.03)

@@ -2,6 +2,7 @@
 
 from probfe.fe.backend import Backend, FEModel, load_backend
 from probfe.fe.problem import Force, Material, Pressure, Problem, Support, Traction
+from probfe.fe.result_files import read_stress_field
 from probfe.fe.solution import Solution
 from probfe.fe.stress import StressField, principal_stresses, von_mises
 
@@ -18,5 +19,6 @@ __all__ = [
     "Traction",
     "load_backend",
     "principal_stresses",
+    "read_stress_field",
     "von_mises",
 ]

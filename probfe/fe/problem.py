@@ -1,7 +1,7 @@
 """A linear elastic problem: a mesh, its materials, its supports and its loads."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -99,10 +99,20 @@ class Problem:
     materials: Material | Mapping[str, Material]
     supports: Sequence[Support] = ()
     loads: Sequence[Pressure | Traction | Force] = ()
+    _: KW_ONLY
+    #: For a Weibull integral: the mesh's unit, and how many copies of it make the whole part.
+    length_unit: str | None = None
+    symmetry: float = 1.0
 
     @cached_property
     def _topology(self) -> Topology:
-        return topology_of(self.mesh)
+        topology = topology_of(self.mesh)
+        if len({block.cells.shape[1] > block.element.corners for block in topology.blocks}) > 1:
+            raise InputError(
+                "The mesh mixes linear and quadratic elements, whose faces do not join. "
+                "Mesh the part with one order."
+            )
+        return topology
 
     @cached_property
     def points(self) -> Array:

@@ -46,12 +46,12 @@ def nodes_in(mesh: meshio.Mesh, name: str) -> Array:
     return _filled(name, "nodes", nodes)
 
 
-def elements_in(mesh: meshio.Mesh, name: str) -> Array:
+def elements_in(mesh: meshio.Mesh, name: str, section: bool = False) -> Array:
     """The numbers of a cell set's solid elements."""
     found, first = [], 0
     if name in mesh.cell_sets or name not in mesh.point_sets:
         for block, rows in zip(mesh.cells, _members(mesh, name), strict=True):
-            if is_solid(block):
+            if is_solid(block, section):
                 found.append(first + rows)
                 first += len(block.data)
     return _filled(name, "solid elements", np.concatenate(found or [np.empty(0, int)]))
@@ -62,7 +62,8 @@ def faces_in(mesh: meshio.Mesh, topology: Topology, name: str) -> list[tuple[Ele
     listed = []
     if name in mesh.cell_sets:
         members = zip(mesh.cells, _members(mesh, name), strict=True)
-        listed = [(b.type, b.data[rows]) for b, rows in members if b.dim == 2 and len(rows)]
+        flat = topology.blocks[0].element.nodes.shape[1] - 1
+        listed = [(b.type, b.data[rows]) for b, rows in members if b.dim == flat and len(rows)]
     if listed:
         key = ("faces", *((kind, cells.tobytes()) for kind, cells in listed))
         return topology.memo(key, lambda: _listed_faces(topology, name, listed))

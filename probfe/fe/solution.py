@@ -23,6 +23,10 @@ class Solution:
     displacement: Array
     stress: StressField
 
+    def __post_init__(self) -> None:
+        self.stress.length_unit = self.problem.length_unit
+        self.stress.symmetry = self.problem.symmetry
+
     @property
     def mesh(self) -> meshio.Mesh:
         return self.problem.mesh

@@ -16,6 +16,7 @@ from probfe.fe.topology import Block, topology_of
 #: The entry of a symmetric tensor that each component stands for.
 ROWS, COLUMNS = np.array([0, 1, 2, 0, 1, 0]), np.array([0, 1, 2, 1, 2, 2])
 TENSOR = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
+_MANY = 60_000
 
 
 def von_mises(stress: ArrayLike) -> Array:
@@ -27,7 +28,19 @@ def von_mises(stress: ArrayLike) -> Array:
 
 def principal_stresses(stress: ArrayLike) -> Array:
     """The three principal stresses on the last axis, the largest first."""
-    return np.linalg.eigvalsh(np.asarray(stress, dtype=float)[..., TENSOR])[..., ::-1]
+    stress = np.asarray(stress, dtype=float)
+    if stress.size < _MANY:
+        return np.linalg.eigvalsh(stress[..., TENSOR])[..., ::-1]
+    # The trigonometric roots: twenty times as fast, but with eight digits where two are equal.
+    xx, yy, zz, xy, yz, xz = np.ascontiguousarray(np.moveaxis(stress, -1, 0))
+    mean = (xx + yy + zz) / 3
+    xx, yy, zz = xx - mean, yy - mean, zz - mean
+    radius = np.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy * xy + yz * yz + xz * xz)) / 6)
+    third = xx * (yy * zz - yz * yz) + xy * (2 * yz * xz - xy * zz) - yy * xz * xz
+    cosine = np.cos(np.arccos(np.clip(third / (2 * radius**3 + 1e-300), -1, 1)) / 3)
+    first = 2 * radius * cosine
+    apart = radius * np.sqrt(3 * (1 - cosine * cosine))
+    return np.stack([mean + first, mean - first / 2 + apart, mean - first / 2 - apart], axis=-1)
 
 
 class StressField:
@@ -36,6 +49,8 @@ class StressField:
     A backend gives it for each block of solids by `locations`, the local coordinates (q, 3) at
     which it is known, and `values`: an array (elements, q, 6), or a function from row numbers to
     those rows, so that only the stress that is asked for is worked out.
+
+    With `axis`, "x" or "y", the mesh is a section in the xy plane of a body of revolution.
     """
 
     def __init__(
@@ -43,9 +58,15 @@ class StressField:
         mesh: meshio.Mesh,
         locations: Sequence[Array],
         values: Sequence[Array | Callable[[Array], Array]],
+        *,
+        axis: str | None = None,
+        length_unit: str | None = None,
+        symmetry: float = 1.0,
     ) -> None:
-        self.mesh = mesh
-        self._topology = topology_of(mesh)
+        self.mesh, self.axis = mesh, axis
+        #: The mesh's unit if it is known, and how many copies of it make the whole part.
+        self.length_unit, self.symmetry = length_unit, symmetry
+        self._topology = topology_of(mesh, axis is not None)
         self._locations = [np.asarray(each, dtype=float) for each in locations]
         self._values = [each if callable(each) else np.asarray(each).__getitem__ for each in values]
 
@@ -81,7 +102,7 @@ class StressField:
         if isinstance(nodes, str):
             nodes = sets.nodes_in(self.mesh, nodes)
         wanted = np.arange(self._topology.nodes) if nodes is None else np.atleast_1d(nodes)
-        counted = np.empty(0, int) if within is None else sets.elements_in(self.mesh, within)
+        counted = np.empty(0, int) if within is None else self._elements_in(within)
         total, count = np.zeros((len(wanted), 6)), np.zeros(len(wanted))
         for index, block in enumerate(self._topology.blocks):
             rows, matrix = self._topology.memo(
@@ -91,6 +112,9 @@ class StressField:
             total += matrix @ self._at_own_nodes(index, rows).reshape(-1, 6)
             count += np.diff(matrix.indptr)
         return total / np.where(count > 0, count, np.nan)[:, None]
+
+    def _elements_in(self, name: str) -> Array:
+        return sets.elements_in(self.mesh, name, self.axis is not None)
 
     def _at_own_nodes(self, index: int, rows: Array) -> Array:
         """Each element's stress (rows, nodes, 6), carried from the points where it is known.
@@ -103,7 +127,7 @@ class StressField:
         if np.array_equal(known, element.nodes):
             return values
         weights = element.interpolation(known, element.nodes)
-        if len(known) < 4:
+        if len(known) < 4 or self.axis:
             return weights @ values
         nodes = self.mesh.points[self._topology.blocks[index].cells[rows]]
         places = element.shapes(known) @ nodes
@@ -128,7 +152,10 @@ class StressField:
 
     def _locate(self, points: Array) -> tuple[Array, Array]:
         """The element that holds each point, and the local coordinates there."""
-        elements, local = np.zeros(len(points), dtype=int), np.zeros((len(points), 3))
+        elements, local = (
+            np.zeros(len(points), dtype=int),
+            np.zeros((len(points), 2 if self.axis else 3)),
+        )
         outside = np.full(len(points), np.inf)
         for block in self._topology.blocks:
             element, nodes = block.element, self.mesh.points[block.cells]
@@ -142,7 +169,7 @@ class StressField:
             for _ in range(8):  # Newton's method; one step is enough in a straight element
                 miss = np.einsum("en,eni->ei", element.shapes(guess), offsets)
                 jacobians = np.einsum("eni,enj->eij", offsets, element.derivatives(guess))
-                step = np.linalg.solve(jacobians, miss[..., None])[..., 0]
+                step = (np.linalg.pinv(jacobians) @ miss[..., None])[..., 0]
                 guess = np.clip(guess - step, -1.5, 1.5)
             beyond = element.outside(guess) + np.abs(step).max(axis=1)
             for i in np.argsort(-beyond):

@@ -12,13 +12,16 @@ from scipy.sparse import csgraph
 
 from probfe.checks import Array
 from probfe.errors import InputError
-from probfe.fe.elements import SOLIDS, Element
+from probfe.fe.elements import SECTIONS, SOLIDS, Element
 
 T = TypeVar("T")
 
 _MOST_TOPOLOGIES = 3
 _MOST_MEMOS = 64
 _recent: list["Topology"] = []
+
+# meshio reads these, but has left them out of its own table and then fails.
+meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +44,9 @@ class Topology:
         for name, cells in solids:
             if cells.min() < 0 or cells.max() >= nodes:
                 raise InputError(f"The mesh has {nodes} nodes, but its {name} cells name others.")
-            self.blocks.append(Block(SOLIDS[name], np.array(cells), self.elements))
+            self.blocks.append(Block((SOLIDS | SECTIONS)[name], np.array(cells), self.elements))
             self.blocks[-1].cells.flags.writeable = False
             self.elements += len(cells)
-        if len({block.cells.shape[1] > block.element.corners for block in self.blocks}) > 1:
-            raise InputError(
-                "The mesh mixes linear and quadratic elements, whose faces do not join. "
-                "Mesh the part with one order."
-            )
         self._memos: dict[Hashable, Any] = {}
 
     def memo(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -124,20 +122,22 @@ def label_rows(rows: Array) -> Array:
     return labels
 
 
-def is_solid(block: meshio.CellBlock) -> bool:
-    return block.dim == 3 and len(block.data) > 0
+def is_solid(block: meshio.CellBlock, section: bool = False) -> bool:
+    """In an axisymmetric `section`, the solids are its triangles and quadrilaterals."""
+    return block.dim == 3 - section and len(block.data) > 0
 
 
-def topology_of(mesh: meshio.Mesh) -> Topology:
+def topology_of(mesh: meshio.Mesh, section: bool = False) -> Topology:
     """The mesh's topology: the same object for every mesh with the same connectivity."""
     if not isinstance(mesh, meshio.Mesh):
         raise InputError(f"A mesh must be a meshio.Mesh, not a {type(mesh).__name__}.")
-    solids = [(block.type, block.data) for block in mesh.cells if is_solid(block)]
-    strange = [name for name, _ in solids if name not in SOLIDS]
+    solids = [(block.type, block.data) for block in mesh.cells if is_solid(block, section)]
+    known_types = SECTIONS if section else SOLIDS
+    strange = [name for name, _ in solids if name not in known_types]
     if strange or not solids or mesh.points.shape[1] != 3:
         present = ", ".join(dict.fromkeys(strange or [block.type for block in mesh.cells])) or "no"
         raise InputError(
-            f"The mesh has {present} cells. Mesh it with {' or '.join(SOLIDS)} solids."
+            f"The mesh has {present} cells. Mesh it with any of: {', '.join(known_types)}."
         )
     for known in _recent:
         alike = known.nodes == len(mesh.points) and len(known.blocks) == len(solids)

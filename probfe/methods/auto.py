@@ -11,31 +11,47 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from probfe import registry
+from probfe.checks import Array
 from probfe.errors import ConvergenceError
 from probfe.methods import adaptive, weighted
 from probfe.methods.kriging import Answer, Kriging
 from probfe.methods.learning.learner import Learner, Lesson
 from probfe.methods.mixture import Mixture
+from probfe.methods.monte_carlo import MonteCarlo
 from probfe.methods.protocol import Response
 from probfe.methods.runs import CountedFailures, Runs
 from probfe.methods.weighted import Event, Sample, Tail
-from probfe.results import SensitivityResult
+from probfe.results import DistributionResult, SensitivityResult
 
 _MOST_RUNS = 30_000  # of a costly model, unless max_calls says otherwise
 _CHEAP_RUNS = 200_000  # a cheap model is sampled, if max_calls allows this many
 _CHEAP_COV, _SAMPLING_COV = 0.01, 0.04
 _MOST_CORRECTING, _PILOT = 6000, 1000
+_TOO_FEW = "Runs fail where it matters, and max_calls leaves too few to sample with."
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Kriging):
     """`batch` does not follow the workers, so that the answer is the same for any number."""
 
+    def distribution(self, response: Response, probabilities: Array) -> DistributionResult:
+        try:
+            return super().distribution(response, probabilities)
+        except CountedFailures:
+            count = self.samples or (_CHEAP_RUNS if response.cheap else _PILOT)
+            if response.remaining < 2:
+                raise ConvergenceError(_TOO_FEW) from None
+            return MonteCarlo(seed=self.seed, samples=count).distribution(response, probabilities)
+
     def sensitivity(self, response: Response) -> SensitivityResult:
+        """By the chaos; by sampling if runs are cheap, or if the chaos fits poorly."""
         options = {key: value for key, value in asdict(self).items() if key != "batch"}
-        plenty = response.cheap and response.remaining >= _CHEAP_RUNS
-        name = "sobol" if plenty else "polynomial-chaos"
-        result = registry.find("method", name)(**options).sensitivity(response)
+        for name in ("polynomial-chaos", "sobol"):
+            if name != "sobol" and response.cheap and response.remaining >= _CHEAP_RUNS:
+                continue
+            result = registry.find("method", name)(**options).sensitivity(response)
+            if not result.warnings or self.samples or self.max_calls:
+                break
         return replace(result, notes=(f"by '{name}'", *result.notes))
 
     def _answer(self, response: Response, events: list[Event]) -> Answer:
@@ -46,10 +62,10 @@ class Auto(Kriging):
         try:
             return self._learnt(runs, events, self.batch, patience=1)
         except CountedFailures:
+            if events[0].probability:
+                raise
             if runs.remaining < 20:
-                raise ConvergenceError(
-                    "Runs fail where it matters, and max_calls leaves too few to sample with."
-                ) from None
+                raise ConvergenceError(_TOO_FEW) from None
             count = int(min(_PILOT / 2, runs.remaining))
             return self._sampled(runs, events, count, self._sampling_cov, "some runs fail")
 
@@ -84,6 +100,9 @@ class Auto(Kriging):
         more = int(min(_CHEAP_RUNS, 4e6 / len(runs.space), runs.remaining))
         if runs.cheap and events[0].probability and more > count:  # for the mean and the std
             plain = _plain(runs, more, generator)
+        samples = [plain, *(each.sample for each in tails)]
+        if events[0].probability and any(np.isinf(each.values).any() for each in samples):
+            raise CountedFailures
         worst = max(each.cov for each in tails if each.probability or each is tails[0])
         warnings = weighted.shortfall(worst, self.target_cov or 1.5 * _SAMPLING_COV, "its limit")
         note = f"{why}, so adaptive importance sampling gave the answer, seed {self.seed}"

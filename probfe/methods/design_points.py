@@ -9,7 +9,7 @@ from scipy import special
 from probfe.checks import Array
 from probfe.errors import ConvergenceError
 from probfe.methods import scouts
-from probfe.methods.first_order import reliability_result
+from probfe.methods.first_order import reliability_result, zero_of
 from probfe.methods.search import Found
 from probfe.methods.tangent import Differences, Plane
 
@@ -48,6 +48,11 @@ def locate(
             error.args = (
                 f"No {'failure' if plane.level > 0 else 'safe'} point was found. {error}",
             )
+            try:
+                zero_of(plane)
+            except ConvergenceError as reason:  # the variables' bounds, which says more
+                if plane.slopes.any() and "max_" not in str(error):
+                    error.args = reason.args
         located.error = error
     ends = [*(found.u for found in located.points), *located.strays]
     if most == 1 or (ends and not 0.3 < np.linalg.norm(ends[0]) < 12 and located.points):

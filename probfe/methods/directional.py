@@ -5,6 +5,7 @@ is exact, from the chi distribution. Directions come in opposite pairs from seve
 sequences, whose scatter gives the interval. `samples` counts directions.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -12,10 +13,11 @@ import numpy as np
 from scipy import special, stats
 
 from probfe.checks import Array
-from probfe.errors import ConvergenceError
+from probfe.errors import ConvergenceError, ModelError
 from probfe.methods import weighted
 from probfe.methods.protocol import Options, Response
 from probfe.methods.rays import PRECISION, Ray, trace
+from probfe.methods.runs import Runs
 from probfe.methods.weighted import Event, Sample, Tail
 from probfe.results import ReliabilityResult
 
@@ -30,7 +32,7 @@ class Directional(Options):
     def reliability(self, response: Response) -> ReliabilityResult:
         cov = self.target_cov or (0.0 if self.samples else _COV)
         pieces, warnings = self._sample(response, cov)
-        tail = _estimate(Event(response.system), pieces)
+        tail = Runs(response, 0).weighed(_estimate(Event(response.system), pieces))
         modes = {k: _estimate(v, pieces) for k, v in weighted.each_mode(response.system).items()}
         used = f"{len(pieces):,} directions"
         warnings = weighted.shortfall(tail.cov, cov, used) or warnings
@@ -45,27 +47,31 @@ class Directional(Options):
     def _sample(self, response: Response, cov: float) -> tuple[list[Sample], list[str]]:
         size, generator = len(response.space), np.random.default_rng(self.seed)
         sequences = [stats.qmc.Sobol(max(size - 1, 1), seed=generator) for _ in range(_SEQUENCES)]
-        origin = response.modes(np.zeros((1, size)))
+        origin, runs = response.modes(np.zeros((1, size))), Runs(response, math.inf)
+        noise = 0.0
+        with contextlib.suppress(ModelError):  # the rays will meet it too, and judge it
+            near = np.outer([0, 0.37, -0.81, 1.13], generator.standard_normal(size))
+            noise = response.rounding(response.space.to_physical(near))
         rays: list[Ray] = []
         pieces: list[Sample] = []
         spacing, probability = _WIDEST, 0.0
         try:
             for rounds in range(1, math.ceil((self.samples or _MOST) / _ROUND) + 1):
                 ways = _on_half_sphere(np.vstack([each.random(1) for each in sequences]), size)
-                new = [Ray(way, origin) for way in np.vstack([ways, -ways])]
-                trace(response, new, spacing, probability)
+                new = [Ray(way, origin, noise) for way in np.vstack([ways, -ways])]
+                trace(runs, new, spacing, probability)
                 rays += new
                 pieces += [ray.stretches(generator) for ray in new]
                 if rounds % max(2 ** (rounds.bit_length() - 3), 1):
                     continue
                 tail = _estimate(Event(response.system), pieces)
-                probability = tail.probability
+                probability = runs.weighed(tail).probability
                 # If regions narrower than the grid count, as many again may have slipped through.
                 while spacing > _FINEST and 0.05 * probability * len(rays) < sum(
                     ray.narrow(spacing) for ray in rays
                 ):
                     spacing /= 2
-                    trace(response, rays, spacing, probability)
+                    trace(runs, rays, spacing, probability)
                     pieces = [ray.stretches(generator) for ray in rays]
                     tail = _estimate(Event(response.system), pieces)
                 sure = rounds >= 4 and tail.cov <= cov and tail.hits >= 3 * weighted.THIN

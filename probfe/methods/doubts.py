@@ -44,17 +44,25 @@ def bends(surface: Differences, found: Found) -> list[str]:
     ]
 
 
+def far_side(found: Found, means: Found) -> list[str]:
+    """The response should fall toward a design point from the side that the means are on."""
+    way = means.u - found.u
+    if np.linalg.norm(way) < 0.3 or (found.normal @ way) * (means.value - found.value) >= 0:
+        return []
+    return [
+        "The search ended on the far side of a region, past a nearer crossing of the level, "
+        "so the result is wrong. Use 'auto'."
+    ]
+
+
 def second_region(surface: Differences, found: Found, means: Found) -> list[str]:
     """Look for signs that the level is also reached somewhere else, at the cost of one run."""
     distance, start = float(np.linalg.norm(found.u)), means.u
     margin = means.value - found.value
     if not 0.3 + np.linalg.norm(start) < distance < 12 or not margin:
         return []
-    if (found.normal @ (start - found.u)) * margin < 0:
-        return [
-            "The search ended on the far side of a region, past a nearer crossing of the level, "
-            "so the result is wrong. Use 'auto'."
-        ]
+    if wrong := far_side(found, means):
+        return wrong
     if surface.response.remaining < 1:
         return ["max_calls left no run to look for a second design point on the opposite side."]
     # A variable that had no slope at the means and now leads may act alike in both directions.

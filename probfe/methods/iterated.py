@@ -49,6 +49,8 @@ class Iterated(FirstOrder):
         warnings = [each for part in parts for each in part.warnings]
         if self.max_design_points == 1:
             warnings += doubts.second_region(surface, located.points[0], located.means)
+        elif wrong := doubts.far_side(located.points[0], located.means):
+            raise ConvergenceError(wrong[0])
         result, notes = parts[0], self._notes
         if len(parts) > 1:
             result = planes.united(response.space, parts)

@@ -58,7 +58,7 @@ class Kriging(Options):
         )
 
     def estimate_runs(self, variables: int, levels: int) -> int:
-        return min(30 + 4 * variables + 10 * levels, self.max_calls or 10**9)
+        return min(_usual_runs(variables, levels), self.max_calls or 10**9)
 
     def _answer(self, response: Response, events: list[Event]) -> Answer:
         batch = self.batch or (response.workers if response.workers > 1 else None)
@@ -77,7 +77,7 @@ class Kriging(Options):
         if runs.remaining < size + 3:
             raise ConvergenceError(
                 f"max_calls is spent before it starts: a surrogate of {size} variable(s) needs "
-                f"{size + 3} runs at the least, and about {self.estimate_runs(size, 0)} to be sure."
+                f"{size + 3} runs at the least, and about {_usual_runs(size, 0)} to be sure."
             )
         learner = Learner(runs, self.seed, self.target_cov or _COV, batch)
         tails, warnings, notes = [], [], []
@@ -119,6 +119,10 @@ class Kriging(Options):
                 "many variables. Go by the interval, or use 'auto'."
             ]
         return []
+
+
+def _usual_runs(variables: int, levels: int) -> int:
+    return 30 + 3 * variables + 15 * levels
 
 
 def _distinct(lines: Iterable[str]) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from probfe.checks import Array
-from probfe.methods.protocol import Response
+from probfe.methods.runs import Runs
 from probfe.methods.weighted import Sample
 
 #: Of a crossing, as a share of the probability beyond it.
@@ -30,8 +30,9 @@ class _Crossing:
 
 
 class Ray:
-    def __init__(self, way: Array, origin: Array) -> None:
-        self.way = way
+    def __init__(self, way: Array, origin: Array, noise: float) -> None:
+        """`noise` is the error of one value, such as that of its last digit."""
+        self.way, self._noise = way, noise
         self._radii, self._values = np.zeros(1), origin
         self._crossings: list[_Crossing] = []
         self._dips = 0
@@ -47,7 +48,12 @@ class Ray:
     def _crossing(self, i: int, mode: int) -> _Crossing:
         (a, b), g = self._radii[i : i + 2], self._values[:, mode]
         thirds = [j for j in (i - 1, i + 2) if 0 <= j < len(g) and np.isfinite(g[j])]
-        if thirds and np.isfinite(g[i : i + 2]).all():
+        # A zero may be anywhere on a plateau, whose edge is what counts.
+        if (
+            thirds
+            and np.isfinite(g[i : i + 2]).all()
+            and np.abs(g[i : i + 2]).min() > 2 * self._noise
+        ):
             secant, slope = a + (b - a) * g[i] / (g[i] - g[i + 1]), (g[i + 1] - g[i]) / (b - a)
             j = min(thirds, key=lambda j: abs(self._radii[j] - secant))
             c = self._radii[j]
@@ -55,7 +61,13 @@ class Ray:
             shift = -bend * (secant - a) * (secant - b) / slope
             # A parabola that turns so soon may stand for a kink or a jump.
             if abs(bend) * max(b - a, abs(c - secant)) < 0.5 * abs(slope):
-                return _Crossing(mode, a, b, float(np.clip(secant + shift, a, b)), abs(shift))
+                return _Crossing(
+                    mode,
+                    a,
+                    b,
+                    float(np.clip(secant + shift, a, b)),
+                    abs(shift) + self._noise / abs(slope),
+                )
         return _Crossing(mode, a, b, (a + b) / 2, (b - a) / 2)
 
     def gaps(self, grid: Array, spacing: float) -> list[float]:
@@ -113,9 +125,9 @@ class Ray:
         return special.chdtrc(len(self.way), radii**2)
 
 
-def trace(response: Response, rays: list[Ray], spacing: float, probability: float) -> None:
+def trace(runs: Runs, rays: list[Ray], spacing: float, probability: float) -> None:
     """The rays go forward together, so that their runs are batches. `probability` sets how far."""
-    size = len(response.space)
+    size = len(runs.space)
     inner = math.sqrt(special.chdtri(size, 1 - 1e-4))  # in many variables, little lies nearer
     outer = math.sqrt(special.chdtri(size, _NEGLIGIBLE * probability or 1e-19))
     grid = np.linspace(outer, inner, max(math.ceil((outer - inner) / spacing), 2), endpoint=False)
@@ -124,7 +136,7 @@ def trace(response: Response, rays: list[Ray], spacing: float, probability: floa
         pending = [(ray, radii) for ray, radii in pending if radii]
         if not pending:
             return
-        values = response.modes(np.vstack([np.outer(radii, ray.way) for ray, radii in pending]))
+        values = runs.sampled(np.vstack([np.outer(radii, ray.way) for ray, radii in pending]))
         ends = np.cumsum([len(radii) for _, radii in pending])
         for (ray, radii), part in zip(pending, np.split(values, ends[:-1]), strict=True):
             ray.add(np.array(radii), part)

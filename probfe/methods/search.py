@@ -136,6 +136,8 @@ def search(
                 if moved is not None:
                     reach = max(reach, 4 * float(np.linalg.norm(moved[0] - u)))
                     u, value = moved
+                elif aim is not aim_in_normal_space:  # the response is far from linear in x
+                    aim, curvature, lengths = aim_in_normal_space, _Curvature(len(u)), []
                 elif surface.sharpen(u):
                     curvature = _Curvature(len(u))
                 else:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from probfe.checks import Array
+from probfe.errors import ConvergenceError
 from probfe.results import DistributionResult, ReliabilityResult
 from probfe.systems import System
 from probfe.variables import moment_effects
@@ -155,8 +156,9 @@ def _drivers(tail: Tail) -> tuple[Array, Array]:
     way = np.average(inside.u, axis=0, weights=inside.weights)
     if tail.point is not None:
         point = tail.point
-        # The means may lie near the limit state, or even inside an event that is rare all the same.
-        if np.linalg.norm(point) > 0.5 and (point @ way > 0 or way @ way < 0.25 * point @ point):
+        # Its direction is sharper than the samples', but stands for one region only.
+        along = point @ way > 0.99 * np.linalg.norm(point) * np.linalg.norm(way)
+        if np.linalg.norm(point) > 0.5 and (along or way @ way < 0.25 * point @ point):
             way = point
     elif way @ way < -0.25 * special.ndtri(min(tail.probability, 0.5)) and len(point) < 10:
         way = point  # regions on opposite sides cancel
@@ -235,7 +237,12 @@ def distribution_result(
     notes: Iterable[str],
 ) -> DistributionResult:
     """`tails` has an event for each probability, and `plain` the values at plain samples."""
-    rows, warnings = [], list(warnings)
+    if np.isinf(plain).any() or any(np.isinf(tail.sample.values).any() for tail in tails):
+        raise ConvergenceError(
+            "Some runs failed, and a failed run has no level. Use 'monte-carlo' or 'auto', whose "
+            "intervals allow for that."
+        )
+    rows = []
     for tail in tails:
         event, sample = tail.event, tail.sample
         # The sample's own probabilities, scaled by what the estimate shows them to be off by.
@@ -251,9 +258,6 @@ def distribution_result(
     ]
     points = space.to_physical(np.array([point for point, _ in drivers]))
     alphas = np.array([space.importance(rise) for _, rise in drivers])
-    if any(np.isinf(tail.sample.values).any() for tail in tails):
-        warnings.append("Some runs failed, and count as lower than any level, which may be wrong.")
-    plain = plain[np.isfinite(plain)]
     return DistributionResult(
         probabilities=probabilities,
         values=table[:, 0],

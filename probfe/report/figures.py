@@ -13,8 +13,8 @@ from probfe.results import DistributionResult, ReliabilityResult, SensitivityRes
 Drawable = ReliabilityResult | DistributionResult
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000"]
-_DASHES = ["-", "--", "-.", ":"]
+COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000"]
+DASHES = ["-", "--", "-.", ":"]
 _MOST_BARS = 15
 _RARE = 0.005  # below this, a probability needs a logarithmic axis to be seen
 
@@ -23,7 +23,7 @@ def overview(result: Drawable | SensitivityResult) -> Figure:
     """One result's CDF beside its sensitivities; or its Sobol indices."""
     if isinstance(result, SensitivityResult):
         return _shares(result)
-    figure, (left, right) = _panels(2)
+    figure, (left, right) = panels(2)
     _draw_cdf(left, [result])
     _draw_alpha(right, [result])
     return figure
@@ -32,8 +32,8 @@ def overview(result: Drawable | SensitivityResult) -> Figure:
 def cdf(results: Sequence[Drawable]) -> Figure:
     """A panel for each quantity, with every method's CDF of it (Easley's figure 3)."""
     groups = _by_quantity(results)
-    figure, panels = _panels(len(groups))
-    for axes, group in zip(panels, groups, strict=True):
+    figure, cells = panels(len(groups))
+    for axes, group in zip(cells, groups, strict=True):
         _draw_cdf(axes, group)
     return figure
 
@@ -42,35 +42,35 @@ def sensitivities(results: Sequence[Drawable]) -> Figure:
     """Alpha for each quantity (Easley's figure 4), and s_mu and s_sigma of the last pf."""
     groups = _by_quantity(results)
     last = [each for each in results if isinstance(each, ReliabilityResult) and each.s_mu][-1:]
-    figure, panels = _panels(len(groups) + len(last))
-    for axes, group in zip(panels, groups, strict=False):
+    figure, cells = panels(len(groups) + len(last))
+    for axes, group in zip(cells, groups, strict=False):
         _draw_alpha(axes, group)
     for result in last:
-        _bars(panels[-1], {"s_mu (mean)": result.s_mu, "s_sigma (std)": result.s_sigma})
-        panels[-1].set_xlabel("relative change of pf, per std")
-        panels[-1].set_title(f"Effect of each mean and std, by {_text(result.method)}")
+        _bars(cells[-1], {"s_mu (mean)": result.s_mu, "s_sigma (std)": result.s_sigma})
+        cells[-1].set_xlabel("relative change of pf, per std")
+        cells[-1].set_title(f"Effect of each mean and std, by {as_typed(result.method)}")
     return figure
 
 
 def _shares(result: SensitivityResult) -> Figure:
-    figure, (axes,) = _panels(1)
+    figure, (axes,) = panels(1)
     labels = "alone (first order)", "with interactions (total)"
     series = dict(zip(labels, (result.first_order, result.total), strict=True))
     bounds = dict(zip(labels, (result.first_order_interval, result.total_interval), strict=True))
     _bars(axes, series, bounds)
     axes.set_xlabel("share of the variance, with its 95 % interval")
-    axes.set_title(f"Sobol indices of {_text(result.output, 32)}")
+    axes.set_title(f"Sobol indices of {as_typed(result.output, 32)}")
     return figure
 
 
-def _panels(count: int) -> tuple[Figure, list[Axes]]:
+def panels(count: int) -> tuple[Figure, list[Axes]]:
     columns = count if count <= 3 else 2
     rows = -(-count // columns)
     figure = Figure(figsize=(5.4 * columns, 4.4 * rows), dpi=120, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def _text(users: str, most: int = 44) -> str:
+def as_typed(users: str, most: int = 44) -> str:
     """Users' text as they typed it: matplotlib would read $...$ as a formula."""
     return (users if len(users) <= most else users[: most - 3] + "...").replace("$", r"\$")
 
@@ -88,11 +88,11 @@ def _by_quantity(results: Sequence[Drawable]) -> list[list[Drawable]]:
 
 def _draw_cdf(axes: Axes, results: Sequence[Drawable]) -> None:
     rarest, unit = 1.0, ""
-    styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_DASHES), itertools.cycle("os^D"))
+    styles = zip(itertools.cycle(COLOURS), itertools.cycle(DASHES), itertools.cycle("os^D"))
     for result, (colour, dash, marker) in zip(results, styles, strict=False):
         if isinstance(result, ReliabilityResult):
             levels, probabilities = np.zeros(1), np.array([result.pf])
-            label = f"{_text(result.method)}: pf = {result.pf:.3g}"
+            label = f"{as_typed(result.method)}: pf = {result.pf:.3g}"
             if result.cdf is not None:
                 axes.plot(*result.cdf.T, color=colour, linestyle=dash, linewidth=1.2)
             if result.interval is not None:
@@ -101,7 +101,7 @@ def _draw_cdf(axes: Axes, results: Sequence[Drawable]) -> None:
         else:
             order = np.argsort(result.probabilities)
             levels, probabilities = result.values[order], result.probabilities[order]
-            label, unit = _text(result.method), result.unit or unit
+            label, unit = as_typed(result.method), result.unit or unit
             axes.plot(*_between(levels, probabilities), color=colour, linestyle=dash, linewidth=1.2)
             if result.interval is not None:
                 bounded = np.isfinite(result.interval).all(axis=1)
@@ -111,8 +111,8 @@ def _draw_cdf(axes: Axes, results: Sequence[Drawable]) -> None:
         rarest = min([rarest, *(p for p in probabilities if p > 0)])
     if rarest < _RARE and any(isinstance(each, ReliabilityResult) for each in results):
         axes.set_yscale("log")
-    quantity = _text(_quantity(results[0]))
-    axes.set_xlabel(quantity + (f" ({_text(unit)})" if unit else ""))
+    quantity = as_typed(_quantity(results[0]))
+    axes.set_xlabel(quantity + (f" ({as_typed(unit)})" if unit else ""))
     axes.set_ylabel("probability of a value at or below")
     axes.set_title(f"CDF of {quantity}")
     axes.grid(alpha=0.3)
@@ -138,7 +138,7 @@ def _draw_alpha(axes: Axes, results: Sequence[Drawable]) -> None:
     _bars(axes, series)
     axes.set_xlim(-1.05, 1.05)
     axes.set_xlabel("alpha (positive: raising the variable raises it)")
-    axes.set_title(f"What drives {_text(_quantity(results[0]), 32)}")
+    axes.set_title(f"What drives {as_typed(_quantity(results[0]), 32)}")
 
 
 def _bars(
@@ -157,13 +157,13 @@ def _bars(
     }
     names = sorted(sizes, key=lambda name: -sizes[name])[:_MOST_BARS]
     height = 0.8 / len(series)
-    for i, ((label, values), colour) in enumerate(zip(series.items(), itertools.cycle(_COLOURS))):
+    for i, ((label, values), colour) in enumerate(zip(series.items(), itertools.cycle(COLOURS))):
         places = np.arange(len(names)) - 0.4 + (i + 0.5) * height
         widths = [values.get(name, 0) for name in names]
-        axes.barh(places, widths, height, color=colour, label=_text(label))
+        axes.barh(places, widths, height, color=colour, label=as_typed(label))
         if bounds:
             axes.hlines(places, *np.transpose([bounds[label][name] for name in names]), color="k")
-    axes.set_yticks(range(len(names)), [_text(name, 24) for name in names])
+    axes.set_yticks(range(len(names)), [as_typed(name, 24) for name in names])
     axes.invert_yaxis()
     axes.axvline(0, color="0.2", linewidth=0.8)
     axes.grid(axis="x", alpha=0.3)

@@ -1,6 +1,7 @@
 """The folder that `probfe run` leaves: results.json, the figures, and the stress field."""
 
 import json
+import re
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ from probfe.results import DistributionResult, ReliabilityResult, Result, Sensit
 from probfe.study import Study
 
 FORMAT = 1
-_EXTRAS = ("cdf.png", "sensitivities.png", "design_point.vtu")
+_EXTRAS = re.compile(r"cdf\.png|sensitivities\.png|design_point\.vtu|analysis-\d+\.(png|vtu)")
 
 
 def prepare(folder: Path) -> None:
@@ -39,8 +40,9 @@ def write_results(folder: Path, results: Sequence[Result], unfinished: bool) -> 
     """Save the results so far, and take away pictures that belong to earlier ones."""
     with whole_file(folder / "results.json") as draft:
         draft.write_text(as_json(results, unfinished) + "\n", encoding="utf-8")
-    for name in _EXTRAS:
-        (folder / name).unlink(missing_ok=True)
+    for path in folder.iterdir():
+        if _EXTRAS.fullmatch(path.name):
+            path.unlink()
 
 
 def write_extras(folder: Path, study: Study | None, results: Sequence[Result]) -> list[str]:
@@ -55,6 +57,8 @@ def write_extras(folder: Path, study: Study | None, results: Sequence[Result]) -
     for number, result in enumerate(results, 1):
         if isinstance(result, SensitivityResult) or type(result).plot is not Result.plot:
             writers[f"analysis-{number}.png"] = result.plot
+        if hasattr(result, "write"):
+            writers[f"analysis-{number}.vtu"] = result.write
 
     located = [
         each for each in results if isinstance(each, ReliabilityResult) and each.design_point

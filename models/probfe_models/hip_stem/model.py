@@ -31,6 +31,7 @@ class HipStem(fe.FEModel):
             fe.Material(values["E"], values["nu"]),
             supports=[fe.Support("held")],
             loads=[fe.Force("head", (0.0, 0.0, -values["load"]))],
+            length_unit="mm",
         )
 
     def measure(self, solution: fe.Solution, values: Mapping[str, float], /) -> dict[str, float]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from probfe import ModelError
 from probfe.fe import Backend, Problem, Solution, StressField
-from probfe.toolkit import file_digest
+from probfe.toolkit import file_digest, read_numbers
 from probfe_plugins.calculix import ccx
 from probfe_plugins.command.fields import Array
-from probfe_plugins.command.numbers import fitted, read_numbers
+from probfe_plugins.command.numbers import fitted
 
 #: meshio's type -> CalculiX's, whose nodes are in the same order, and its integration points.
 _ELEMENTS = {

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from probfe import ModelError
-from probfe.toolkit import file_digest, within
+from probfe.toolkit import FrdBlock, file_digest, read_frd, within
 from probfe_plugins.calculix import ccx
 from probfe_plugins.calculix import deck as decks
-from probfe_plugins.calculix.frd import Block, read_frd
 from probfe_plugins.calculix.outputs import FIELDS, Request, request
 from probfe_plugins.command import templates
 from probfe_plugins.command.model import TemplatedModel, described
@@ -72,8 +71,9 @@ class DeckModel(TemplatedModel):
             self._jobs.run([[self._executable, "-i", ccx.JOB]], folder)
             outputs, name = {}, "result"
             try:
-                nodes, blocks = read_frd(folder / f"{ccx.JOB}.frd")
-                self._check_held(nodes, blocks)
+                results = read_frd(folder / f"{ccx.JOB}.frd")
+                blocks = results.blocks
+                self._check_held(results.nodes, blocks)
                 for name, take in self._requests.items():
                     with within(f"outputs.{name}"):
                         outputs[name] = take(blocks)
@@ -81,7 +81,7 @@ class DeckModel(TemplatedModel):
                 raise ModelError(f"No '{name}' came from {ccx.JOB}.frd: {error}.") from None
             return outputs
 
-    def _check_held(self, nodes: Block, blocks: Sequence[Block]) -> None:
+    def _check_held(self, nodes: FrdBlock, blocks: Sequence[FrdBlock]) -> None:
         """ccx solves an unsupported body without a word."""
         if self._static and not self._held:
             raise ModelError(f"The deck has a static step, and nothing that holds it. {_LOOSE}")

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from probfe import InputError
-from probfe.toolkit import refuse_unknown, unknown, whole
+from probfe.toolkit import FrdBlock, refuse_unknown, unknown, whole
 from probfe_plugins.calculix.deck import Card, set_name
-from probfe_plugins.calculix.frd import Block
 from probfe_plugins.command import fields
 from probfe_plugins.command.fields import TENSOR, VECTOR
 
@@ -43,7 +42,7 @@ class Request:
     #: Results at the step's start that are none of its own: a buckling step writes its preload.
     skipped: int = 0
 
-    def __call__(self, blocks: Sequence[Block]) -> Any:
+    def __call__(self, blocks: Sequence[FrdBlock]) -> Any:
         name, _, labels = FIELDS.get(self.field, (self.field, "", ()))
         in_step = [block for block in blocks if block.step == self.step]
         found = [block for block in in_step if block.name == name][self.skipped :]

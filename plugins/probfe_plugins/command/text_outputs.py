@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from probfe import InputError
+from probfe.toolkit import read_numbers
 from probfe_plugins.command.jobs import pattern, read_text
-from probfe_plugins.command.numbers import read_numbers
 
 _NO_VALUE = re.compile(r"(?i)n/?a|null|none|#\S+|-{1,2}|\?+")
 

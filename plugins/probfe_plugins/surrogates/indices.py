@@ -18,6 +18,10 @@ from probfe_plugins.surrogates.surfaces import Array, Surface
 
 _UNEXPLAINED, _MOST, _GROWTH = 0.01, 2000, 1.4
 _POOR = 0.05
+_FAR, _FAR_SHARE = (
+    3.3,
+    0.002,
+)  # std out along an axis, and the probability that a run there stands for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +36,9 @@ class PolynomialChaos(Options):
                 f"A chaos in {size} variables needs {2 * size + 6} runs or more. Raise samples "
                 "or max_calls."
             )
+        # A few runs show nothing of the tails, where a gap may close or a mode take over.
+        far = _FAR * np.vstack([np.eye(size), -np.eye(size)])[: 2 * size * (most >= 6 * size + 12)]
+        most -= len(far)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that the count is no power of two
             u = special.ndtri(stats.qmc.Sobol(size, seed=self.seed).random(most).clip(1e-10))
@@ -48,6 +55,10 @@ class PolynomialChaos(Options):
             raise ConvergenceError("The output does not vary, so it has no variance to share out.")
         mean, std = y.mean(), y.std()
         surface = surfaces.chaos(x[:count], (y - mean) / std, laws)
+        tails = (
+            (space.to_physical(far) - centre) / scale,
+            (response.attempt(far)[:, 0] - mean) / std,
+        )
         while True:
             done, count = count, min(math.ceil(count * _GROWTH), most)
             count = most if count * 1.1 > most else count
@@ -56,6 +67,8 @@ class PolynomialChaos(Options):
             misses = surfaces.predict(surface, x[done:count]) - values[done:]
             unexplained, earlier = float(np.mean(misses**2) / values.var()), surface
             surface = surfaces.chaos(x[:count], values, laws)
+            far_misses = surfaces.predict(surface, tails[0]) - tails[1]
+            unexplained += _FAR_SHARE * float(np.nansum(far_misses**2) / values.var())
             if unexplained <= target or count == most:
                 break
 
@@ -81,7 +94,7 @@ class PolynomialChaos(Options):
         )
 
     def estimate_runs(self, variables: int, levels: int) -> int:
-        return self.samples or 6 * variables + 24
+        return self.samples or 8 * variables + 24
 
 
 def _indices(surface: Surface, weights: Array) -> Array:

@@ -6,12 +6,28 @@ from pathlib import Path
 
 import numpy as np
 
-from probfe_plugins.command.fields import Array
-from probfe_plugins.command.numbers import read_numbers
+from probfe.checks import Array
+from probfe.fortran import read_numbers
+
+#: The file's element types, by their names in meshio.
+_CELLS = (
+    "hexahedron",
+    "wedge",
+    "tetra",
+    "hexahedron20",
+    "wedge15",
+    "tetra10",
+    "triangle",
+    "triangle6",
+    "quad",
+    "quad8",
+    "line",
+    "line3",
+)
 
 
 @dataclass(frozen=True)
-class Block:
+class FrdBlock:
     """One field at one increment or mode. Its numbers are read only if they are wanted."""
 
     name: str
@@ -39,6 +55,27 @@ class Block:
         return np.array(nodes), np.reshape(numbers, (len(nodes), -1))
 
 
+@dataclass(frozen=True)
+class Frd:
+    """A whole file: the nodes' coordinates, and the results in their order."""
+
+    nodes: FrdBlock
+    blocks: list[FrdBlock]
+    _elements: FrdBlock
+
+    def cells(self) -> dict[str, Array]:
+        """For each type of element, rows of node numbers in the file's own order."""
+        found: dict[str, list[list[int]]] = {}
+        width, row = self._elements.id_width, []  # type: int, list[int]
+        for line in self._elements.lines:
+            if line.startswith(" -1"):
+                row = []
+                found.setdefault(_CELLS[int(line[3 + width : 8 + width]) - 1], []).append(row)
+            else:
+                row += [int(line[i : i + width]) for i in range(3, len(line.rstrip()), width)]
+        return {name: np.array(rows) for name, rows in found.items()}
+
+
 def _body(lines: Iterator[str]) -> list[str]:
     body: list[str] = []
     for line in lines:
@@ -55,15 +92,16 @@ def _id_width(header: str) -> int:
     return 10 if form == "1" else 5
 
 
-def read_frd(path: Path) -> tuple[Block, list[Block]]:
-    """The nodes' coordinates, and the results. It raises ValueError for a broken file."""
+def read_frd(path: Path) -> Frd:
+    """It raises ValueError for a broken file."""
     lines = iter(path.read_text("latin-1").splitlines())
     nodes, blocks, step = None, [], 1
+    elements = FrdBlock("ELEMENTS", (), 0, 0.0, [], 10)
     for line in lines:
         if line.startswith("    2C"):
-            nodes = Block("NODES", ("X", "Y", "Z"), 0, 0.0, _body(lines), _id_width(line))
+            nodes = FrdBlock("NODES", ("X", "Y", "Z"), 0, 0.0, _body(lines), _id_width(line))
         elif line.startswith("    3C"):
-            _body(lines)
+            elements = FrdBlock("ELEMENTS", (), 0, 0.0, _body(lines), _id_width(line))
         elif line.startswith("    1PSTEP"):
             step = int(line.split()[-1])
         elif line.startswith("  100C"):
@@ -76,7 +114,7 @@ def read_frd(path: Path) -> tuple[Block, list[Block]]:
             values = [each for each in body if each.startswith((" -1", " -2"))]
             time = (read_numbers(line[12:24]) or [np.nan])[0]
             name = "".join(body[:1])[5:13].strip()
-            blocks.append(Block(name, components, step, time, values, width))
+            blocks.append(FrdBlock(name, components, step, time, values, width))
         elif line.strip() == "9999" and nodes is not None:
-            return nodes, blocks
+            return Frd(nodes, blocks, elements)
     raise ValueError("the file has no end mark, so the job stopped halfway")

@@ -1,0 +1,128 @@
+"""A material from burst tests of whole parts, as Fuis and Navrat find it.
+
+A linear FE model turns what was measured at each burst into the peak stress. Weibull's law is
+fitted to those, and the model's field turns the fit into a material.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from probfe.brittle.fitting import CHARACTERISTIC, fit_strengths
+from probfe.brittle.material import WeibullMaterial
+from probfe.brittle.weakest import WeakestLink, weakest_link
+from probfe.checks import Array, refuse_unknown
+from probfe.errors import InputError
+from probfe.fe import FEModel
+from probfe.results import Result, table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class BurstTest(Result):
+    kind: ClassVar[str] = "burst-test"
+
+    #: The model's input that was raised until the part burst.
+    load: str
+    unit: str
+    #: For each burst in rising order: that load, the peak stress, and its rank as a probability.
+    burst_loads: Array
+    strengths: Array
+    probabilities: Array
+    #: For each threshold: the fit, the material's `scale`, and its `pf` at each of `loads`.
+    calibrations: tuple[Mapping[str, Any], ...]
+    loads: Array
+    length_unit: str
+    _link: WeakestLink = field(repr=False)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """The risk field of the first calibration, at its characteristic load."""
+        self._link.write(path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        from probfe.brittle import figures  # matplotlib is slow to import
+
+        return figures.saved(figures.burst(self), path)
+
+    def describe(self) -> list[str]:
+        titles = {
+            "threshold": "threshold",
+            "modulus": "modulus",
+            "characteristic_strength": "characteristic strength",
+            "characteristic_load": f"characteristic {self.load}",
+            "scale": f"volume strength, for 1 {self.length_unit}^3",
+            "effective_volume": f"effective volume, {self.length_unit}^3",
+            "characteristic_pf": f"pf at the characteristic {self.load}",
+        }
+        rows = [
+            (title, *(f"{each[key]:.5g}" for each in self.calibrations))
+            for key, title in titles.items()
+        ]
+        span = f"{self.burst_loads[0]:.4g} to {self.burst_loads[-1]:.4g} {self.unit}".strip()
+        return [f"{len(self.strengths)} bursts, at a {self.load} of {span}", *table(rows)]
+
+
+def calibrate(
+    model: FEModel,
+    point: Mapping[str, float],
+    *,
+    load: str,
+    measured: str,
+    values: Array,
+    method: str,
+    thresholds: Sequence[float | str],
+    criterion: str,
+    anchor: float = CHARACTERISTIC,
+    through: str = "fit",
+) -> BurstTest:
+    """`values` are those of `measured`: the load itself, or an output that is in step with it."""
+    inputs = model.complete(point)
+    solution = model.solve(point)
+    known = {**model.measure(solution, inputs), load: inputs[load]}
+    refuse_unknown("measured", [measured], known)
+    peak = known.get("peak_stress") or weakest_link(solution, WeibullMaterial(5, 1)).peak_stress
+    if not known[measured] or peak <= 0:
+        raise InputError(f"'{measured}' or the tension is zero in the model. Give it a {load}.")
+    fits = [fit_strengths(values / known[measured] * peak, method, each) for each in thresholds]
+    to_load = inputs[load] / peak
+    loads = to_load * np.geomspace(fits[0].strengths[0] / 4, fits[0].strengths[-1] * 1.1, 30)
+    calibrations, links = [], []
+    for fit in fits:
+        material = fit.material(
+            solution, criterion, anchor=anchor, through=through, peak_stress=peak
+        )
+        strength = fit.characteristic_strength
+        links.append(weakest_link(solution, material, criterion, load_factor=strength / peak))
+        ratio = material.scale / (strength - fit.threshold)
+        calibrations.append(
+            {
+                "threshold": fit.threshold,
+                "modulus": fit.modulus,
+                "characteristic_strength": strength,
+                "characteristic_load": strength * to_load,
+                "scale": material.scale,
+                "effective_volume": -links[-1].log_survival * ratio**fit.modulus,
+                "characteristic_pf": links[-1].pf,
+                "pf": np.array([links[-1].pf_at(each / to_load / strength) for each in loads]),
+            }
+        )
+    return BurstTest(
+        method=method,
+        calls=1,
+        evaluations=1,
+        load=load,
+        unit=model.inputs[load].unit,
+        burst_loads=fits[0].strengths * to_load,
+        strengths=fits[0].strengths,
+        probabilities=fits[0].probabilities,
+        calibrations=tuple(calibrations),
+        loads=loads,
+        length_unit=links[0].length_unit,
+        warnings=tuple(dict.fromkeys(w for each in (*fits, *links) for w in each.warnings)),
+        _link=links[0],
+    )
