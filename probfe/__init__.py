@@ -1,7 +1,7 @@
 """Probabilistic finite element analysis: how likely a part is to fail, and what drives it.
 
-The public interface is `__all__` here, and in `probfe.brittle`, `.fe`, `.methods`, `.testing` and
-`.toolkit`.
+The public interface is `__all__` here, and in `probfe.brittle`, `.fe`, `.lifetime`, `.methods`,
+`.testing` and `.toolkit`.
 """
 
 from probfe.analyses import Analysis

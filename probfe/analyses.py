@@ -26,6 +26,19 @@ class Analysis(ABC):
         """Do the analysis."""
 
 
+class Done(Analysis):
+    """One that costs no run, and was done as it was read. So its faults show before any run."""
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
+
+    def check(self, study: Study | None) -> int:
+        return 0
+
+    def run(self, study: Study | None) -> Result:
+        return self._result
+
+
 def _needed(study: Study | None) -> Study:
     if study is None:
         raise InputError("This kind of analysis needs a [variables] table. Add one.")

@@ -47,22 +47,25 @@ def probfe_analyses() -> dict[str, Callable[..., Any]]:
         "reliability": ReliabilityAnalysis,
         "distribution": DistributionAnalysis,
         "sensitivity": SensitivityAnalysis,
-        "weibull-fit": _brittle("FitAnalysis", "a weibull-fit analysis"),
-        "weakest-link": _brittle("WeakestLinkAnalysis", "a weakest-link analysis"),
-        "burst-test": _brittle("BurstAnalysis", "a burst-test analysis"),
+        "weibull-fit": _later("brittle", "FitAnalysis", "a weibull-fit analysis"),
+        "weakest-link": _later("brittle", "WeakestLinkAnalysis", "a weakest-link analysis"),
+        "burst-test": _later("brittle", "BurstAnalysis", "a burst-test analysis"),
+        "service-life": _later("lifetime", "service", "a service-life analysis"),
+        "wear": _later("lifetime", "wear", "a wear analysis"),
+        "wear-fit": _later("lifetime", "wear_fit", "a wear-fit analysis"),
     }
 
 
 @hookimpl
 def probfe_models() -> dict[str, Callable[..., Any]]:
-    return {"weakest-link": _brittle("WeakestLinkModel", "the model 'weakest-link'")}
+    return {"weakest-link": _later("brittle", "WeakestLinkModel", "the model 'weakest-link'")}
 
 
-def _brittle(name: str, owner: str) -> Callable[..., Any]:
-    """meshio loads only when one of these is used."""
+def _later(package: str, name: str, owner: str) -> Callable[..., Any]:
+    """Its module loads only when it is used, since meshio is slow to import."""
 
     def make(**options: Any) -> Any:
-        factory = getattr(importlib.import_module("probfe.brittle.analyses"), name)
+        factory = getattr(importlib.import_module(f"probfe.{package}.analyses"), name)
         return create(factory, options, owner)
 
     return make

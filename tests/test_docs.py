@@ -48,7 +48,9 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("name", ["study", "brittle.bars", "brittle.fitting", "brittle.material"])
+@pytest.mark.parametrize(
+    "name", ["study", "brittle.bars", "brittle.fitting", "brittle.material", "lifetime.wear"]
+)
 def test_docstrings_run(name):
     outcome = doctest.testmod(importlib.import_module(f"probfe.{name}"))
     assert outcome.attempted > 0 == outcome.failed

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from probfe.analyses import Analysis
+from probfe.analyses import Analysis, Done
 from probfe.brittle import burst
 from probfe.brittle.bars import BendBar
 from probfe.brittle.criteria import CRITERIA
@@ -54,9 +54,7 @@ def _nominal(study: Study | None) -> tuple[FEModel, dict[str, float]]:
     return study.model, {k: v for k, v in values.items() if k in study.model.inputs}
 
 
-class FitAnalysis(Analysis):
-    """It costs no run, so it is done at once, and whatever is wrong is known before any run."""
-
+class FitAnalysis(Done):
     def __init__(
         self,
         table: str,
@@ -75,13 +73,7 @@ class FitAnalysis(Analysis):
         if bar is not None:
             material = fit.material(create(BendBar, bar, "a bend bar"), flaws=flaws)
             fit = replace(fit, notes=(*fit.notes, f"the bars give {material}"))
-        self._fit = fit
-
-    def check(self, study: Study | None) -> int:
-        return 0
-
-    def run(self, study: Study | None) -> Result:
-        return self._fit
+        super().__init__(fit)
 
 
 class WeakestLinkAnalysis(Analysis):

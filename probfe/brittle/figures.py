@@ -1,7 +1,6 @@
 """The figures of brittle parts."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -11,20 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from probfe.checks import Array
-from probfe.report.figures import COLOURS, DASHES, as_typed, panels
+from probfe.report.figures import COLOURS, DASHES, as_typed, panels, saved
 
 if TYPE_CHECKING:
     from probfe.brittle.burst import BurstTest
     from probfe.brittle.fitting import WeibullFit
     from probfe.brittle.weakest import WeakestLink
 
+__all__ = ["burst", "risk", "saved", "weibull_plot"]
+
 _MOST_DOTS = 20_000
-
-
-def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
-    if path is not None:
-        figure.savefig(path)
-    return figure
 
 
 def _height(pf: Array | Sequence[float]) -> Array:

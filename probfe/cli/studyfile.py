@@ -84,12 +84,19 @@ def read_study(path: Path, store: Path | None = None, **settings: Any) -> StudyF
 
 def _refuse_misplaced(document: Mapping[str, Any]) -> None:
     """In TOML, a key that is written below a table's heading belongs to that table."""
-    analyses = document.get("analysis")
+    given = document.get("analysis")
+    # Other kinds of analysis may have keys of their own by these names.
+    analyses = [
+        each
+        for each in (given if isinstance(given, list) else ())
+        if isinstance(each, dict)
+        and each.get("kind") in (None, "reliability", "distribution", "sensitivity")
+    ]
     for table in (
         document.get("model"),
         document.get("limit_state"),
         document.get("variables"),
-        *(analyses if isinstance(analyses, list) else ()),
+        *analyses,
     ):
         for key in (*_STUDY_KEYS, "variables"):
             if isinstance(table, dict) and _is_setting(

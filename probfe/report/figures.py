@@ -1,6 +1,7 @@
 """Figures of results. They are plain matplotlib figures, and need no window."""
 
 import itertools
+import os
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -60,6 +61,12 @@ def _shares(result: SensitivityResult) -> Figure:
     _bars(axes, series, bounds)
     axes.set_xlabel("share of the variance, with its 95 % interval")
     axes.set_title(f"Sobol indices of {as_typed(result.output, 32)}")
+    return figure
+
+
+def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+    if path is not None:
+        figure.savefig(path)
     return figure
 
 

@@ -1,0 +1,253 @@
+"""The probability of failure over a service life (Stewart and O'Connor 2010).
+
+Given the strengths, the modes fail independently, with probabilities that are known exactly. Those
+are averaged over the strengths: by quadrature if they are independent, and otherwise by sampling.
+"""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from probfe import systems
+from probfe.checks import Array, number, positive, probability, refuse_unknown, whole, within
+from probfe.errors import InputError
+from probfe.lifetime.modes import FailureMode
+from probfe.results import Result, table
+from probfe.systems import System
+from probfe.variables.base import Distribution
+from probfe.variables.correlation import checked_pairs
+from probfe.variables.space import Space
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SCORES = np.linspace(-10, 10, 10_001)
+_WEIGHTS = stats.norm.pdf(_SCORES) / stats.norm.pdf(_SCORES).sum()
+_REPLICATES, _MOST_YEARS = 10, 500
+
+
+@dataclass(frozen=True, eq=False)
+class _Life:
+    system: System
+    modes: Mapping[str, FailureMode]
+    #: For each mode, its log survival by year and by the score of its strength.
+    tables: list[Array]
+    #: If strengths are correlated: for each mode, scores (replicates, samples); and their weights.
+    scores: Array | None = None
+    weights: Array | None = None
+
+    def logs(self, index: int, year: float) -> Array:
+        """Within a year, cycles come at an even pace."""
+        done = min(int(year), len(self.tables[index]) - 2)
+        before, after = self.tables[index][done : done + 2]
+        return before + (year - done) * (after - before)
+
+    def chances(self, year: float, mode: str | None) -> Array:
+        """Of failure and of survival, each with its own digits; a column for each replicate."""
+        system, indices = self.system, range(len(self.tables))
+        if mode is not None:
+            refuse_unknown("mode", [mode], system.names)
+            system = system._alone(system.names.index(mode))
+        logs = [self.logs(index, year) for index in indices]
+        given = np.array([np.exp(logs), -np.expm1(logs)])  # by whether the mode has failed
+        if self.scores is None or mode is not None:
+            given, weights = (given @ _WEIGHTS)[..., None, None], np.ones((1, 1))
+        else:
+            cells = np.rint((self.scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])).astype(int)
+            picks = np.arange(len(logs))[:, None, None], cells.clip(0, len(_SCORES) - 1)
+            given, weights = given[:, *picks], np.asarray(self.weights)
+        found = np.zeros((2, len(weights)))
+        for row, fails in enumerate((True, False)):
+            for case in system._cases(fails):
+                parts = (given[int(failed), index] for index, failed in case.items())
+                found[row] += math.prod(parts, start=weights).sum(axis=1)
+        return found.clip(0, 1)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ServiceLife(Result):
+    """Year 0 is just after the proof load. Each method takes `mode=` for that mode alone."""
+
+    kind: ClassVar[str] = "service-life"
+
+    system: str
+    years: Array
+    #: By the end of each year; with 95 % bounds if it was sampled.
+    pf: Array
+    pf_interval: Array | None
+    #: In the year after each of `years` but the last, having survived it.
+    annual_pf: Array
+    #: Each mode's own `pf`.
+    modes: Mapping[str, Array]
+    _life: _Life = field(repr=False)
+
+    def cumulative(self, years: float, mode: str | None = None) -> float:
+        """The probability of failure by then, the proof load included."""
+        return float(self._replicates(years, None, mode).mean())
+
+    def conditional(self, years: float, survived: float, mode: str | None = None) -> float:
+        """The probability of failure within `years` more, having survived so many (equation 8).
+
+        Where survival is impossible, it is 1.
+        """
+        return float(self._replicates(years, survived, mode).mean())
+
+    def interval(self, years: float, survived: float | None = None) -> tuple[float, float] | None:
+        """95 % bounds on either of those; None if it is by quadrature."""
+        found = self._replicates(years, survived, None)
+        if len(found) == 1:
+            return None
+        half = special.stdtrit(len(found) - 1, 0.975) * found.std(ddof=1) / math.sqrt(len(found))
+        return float(max(found.mean() - half, 0)), float(min(found.mean() + half, 1))
+
+    def remaining_life(self, survived: float, risk: float, mode: str | None = None) -> float:
+        """The further years in which the conditional pf reaches `risk`; inf if past the horizon."""
+        left, risk = self.years[-1] - self._year("survived", survived), probability("risk", risk)
+
+        def surplus(years: float) -> float:
+            return self.conditional(min(years, left), survived, mode) - risk
+
+        if surplus(left) < 0:
+            return math.inf
+        return 0.0 if surplus(0) >= 0 else float(optimize.brentq(surplus, 0, left, xtol=1e-4))
+
+    def updated_resistance(self, mode: str, survived: float) -> tuple[Array, Array]:
+        """First strengths, and their density given that this mode has survived (equation 4)."""
+        refuse_unknown("mode", [mode], self.modes)
+        law = self._life.modes[mode].resistance
+        alive = np.exp(
+            self._life.logs(list(self.modes).index(mode), self._year("survived", survived))
+        )
+        if not isinstance(law, Distribution) or not alive @ _WEIGHTS:
+            raise InputError(
+                f"The mode '{mode}' has a constant strength, or cannot survive so long."
+            )
+        strengths = law.from_normal(_SCORES)
+        return strengths, law.pdf(strengths) * alive / (alive @ _WEIGHTS)
+
+    def _year(self, key: str, year: float) -> float:
+        if not 0 <= number(key, year) <= self.years[-1] + 1e-9:
+            raise InputError(
+                f"{key} is {year:g}, outside the horizon of 0 to {self.years[-1]:g} years. "
+                "For a longer one, raise the years of service_life."
+            )
+        return float(year)
+
+    def _replicates(self, years: float, survived: float | None, mode: str | None) -> Array:
+        if survived is None:
+            return self._life.chances(self._year("years", years), mode)[0]
+        start = self._year("survived", survived)
+        end = self._year("survived + years", start + self._year("years", years))
+        before, after = (self._life.chances(each, mode) for each in (start, end))
+        lost = after[0] - before[0] if before[0].mean() < 0.5 else before[1] - after[1]
+        return np.divide(lost, before[1], out=np.ones(len(lost)), where=before[1] > 0).clip(0, 1)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        from probfe.lifetime import figures  # matplotlib is slow to import
+
+        return figures.saved(figures.service(self), path)
+
+    def describe(self) -> list[str]:
+        last = len(self.years) - 1
+        rows = [("year", "failed by then", "in the next, having survived")]
+        rows += [
+            (
+                f"{year}",
+                f"{self.pf[year]:.4g}",
+                f"{self.annual_pf[year]:.4g}" if year < last else "",
+            )
+            for year in sorted({0, 1, *range(0, last, 5 * math.ceil(last / 40)), last})
+        ]
+        own = ", ".join(f"{name} {each[-1]:.3g}" for name, each in self.modes.items())
+        return [
+            f"Service life by {self.method}: fails when {self.system}",
+            *table(rows),
+            f"  each mode by year {last}: {own}",
+        ]
+
+
+def service_life(
+    modes: Mapping[str, FailureMode] | FailureMode,
+    system: str | None = None,
+    years: int = 30,
+    *,
+    strength_correlation: Mapping[tuple[str, str], float] | Sequence[Sequence[Any]] | None = None,
+    correlation_space: str = "physical",
+    load_factor: float = 1.0,
+    samples: int = 80_000,
+    seed: int = 0,
+) -> ServiceLife:
+    """`system` says when the whole fails, as for a study. `years` is the horizon.
+
+    `load_factor` multiplies every load: a body weight over the one that the loads are for, say.
+    `samples` and `seed` serve correlated strengths. The modes' loads are independent.
+    """
+    modes = {"failure": modes} if isinstance(modes, FailureMode) else modes
+    if not isinstance(modes, Mapping) or not all(
+        isinstance(v, FailureMode) for v in modes.values()
+    ):
+        raise InputError('modes: give them by name, as in {"fatigue": FailureMode(...)}.')
+    with within("system"):
+        rule = systems.parse(system, modes)
+    if (years := whole("years", years)) > _MOST_YEARS:
+        raise InputError(f"years must be at most {_MOST_YEARS}, not {years}.")
+    refuse_unknown("correlation_space", [correlation_space], ["physical", "normal"])
+    laws = {k: v.resistance for k, v in modes.items() if isinstance(v.resistance, Distribution)}
+    with within("strength_correlation"):
+        pairs = checked_pairs(strength_correlation, list(laws), [k for k in modes if k not in laws])
+        space = Space(laws, pairs, physical=correlation_space == "physical")
+    factor = positive("load_factor", load_factor)
+    life = _Life(
+        rule, dict(modes), [each._log_survival(_SCORES, years, factor) for each in modes.values()]
+    )
+
+    if not space.correlated:
+        return _result(life, years, "quadrature")
+    scores, weights = _sampled(space, whole("samples", samples), whole("seed", seed, least=0))
+    columns = [scores[..., space.names.index(k)] if k in laws else 0 * weights for k in modes]
+    result = _result(replace(life, scores=np.array(columns), weights=weights), years, "sampling")
+    assert result.pf_interval is not None
+    widths = np.ptp(result.pf_interval, axis=1)
+    doubt = "Some probabilities are uncertain by over 20 %. Go by the intervals, or raise samples."
+    return replace(result, warnings=(doubt,) * bool((widths > 0.4 * result.pf).any()))
+
+
+def _sampled(space: Space, samples: int, seed: int) -> tuple[Array, Array]:
+    """Scores of the strengths, spread wider than they are so as to reach the weak tail."""
+    generator, size = np.random.default_rng(seed), len(space)
+    power, spread = max(round(math.log2(samples / _REPLICATES)), 4), 1 + 1 / math.sqrt(size)
+    shares = [stats.qmc.Sobol(size, seed=generator).random_base2(power) for _ in range(_REPLICATES)]
+    u = spread * special.ndtri(np.clip(shares, 1e-12, 1 - 1e-12))
+    weights = np.exp(-(u**2).sum(axis=2) * (1 - spread**-2) / 2)
+    return space._scores(u), weights / weights.sum(axis=1, keepdims=True)
+
+
+def _result(life: _Life, years: int, method: str) -> ServiceLife:
+    none, grid = np.empty(0), range(years + 1)
+    bare = ServiceLife(
+        method=method,
+        system=life.system.text,
+        years=np.array(grid),
+        pf=none,
+        pf_interval=None,
+        annual_pf=none,
+        modes={},
+        _life=life,
+    )
+    return replace(
+        bare,
+        pf=np.array([bare.cumulative(year) for year in grid]),
+        pf_interval=None
+        if life.scores is None
+        else np.array([bare.interval(year) for year in grid]),
+        annual_pf=np.array([bare.conditional(1, year) for year in grid[:-1]]),
+        modes={
+            name: -np.expm1(each) @ _WEIGHTS
+            for name, each in zip(life.modes, life.tables, strict=True)
+        },
+    )
