@@ -37,6 +37,8 @@ class FrdBlock:
     time: float
     lines: list[str]
     id_width: int
+    #: Whether it is a mode of vibration or buckling, whose size means nothing.
+    is_mode: bool = False
 
     def table(self) -> tuple[Array, Array]:
         """The nodes' numbers, and a row of values for each."""
@@ -99,7 +101,8 @@ def read_frd(path: Path) -> Frd:
     elements = FrdBlock("ELEMENTS", (), 0, 0.0, [], 10)
     for line in lines:
         if line.startswith("    2C"):
-            nodes = FrdBlock("NODES", ("X", "Y", "Z"), 0, 0.0, _body(lines), _id_width(line))
+            width = _id_width(line)
+            nodes = FrdBlock("NODES", ("X", "Y", "Z"), 0, 0.0, _body(lines), width)
         elif line.startswith("    3C"):
             elements = FrdBlock("ELEMENTS", (), 0, 0.0, _body(lines), _id_width(line))
         elif line.startswith("    1PSTEP"):
@@ -113,8 +116,9 @@ def read_frd(path: Path) -> Frd:
             components = tuple(each[5:13].replace(" ", "") for each in listed)
             values = [each for each in body if each.startswith((" -1", " -2"))]
             time = (read_numbers(line[12:24]) or [np.nan])[0]
+            is_mode = line[56:58].strip() == "2" or (line[56:58].strip() == "4" and time != 0)
             name = "".join(body[:1])[5:13].strip()
-            blocks.append(FrdBlock(name, components, step, time, values, width))
+            blocks.append(FrdBlock(name, components, step, time, values, width, is_mode))
         elif line.strip() == "9999" and nodes is not None:
             return Frd(nodes, blocks, elements)
     raise ValueError("the file has no end mark, so the job stopped halfway")

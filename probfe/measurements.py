@@ -15,8 +15,13 @@ from probfe.tables import Table, cleaned, decimal_marks, folded, is_number
 Line = tuple[int, list[str]]
 
 _FLAGS = {"1": 1, "true": 1, "yes": 1, "y": 1, "x": 1, "0": 0, "false": 0, "no": 0, "n": 0, "": 0}
-_SPOILT = re.compile(r"(?i)#?n/?a|nan|null|#\S+|\?+|(\S{1,6} |[<>~])?[\d.,]{2,}\W*\w{0,4}")
-_SUMMARY = re.compile(r"(?i)(total|sum|mean|average|median|std|s\.?d|stdev|min|max|count)\W*")
+_SPOILT = re.compile(
+    r"(?i)\d\w\d[\w.,]*|#?n/?a|nan|null|#\S+|\?+|(\S{1,6} |[<>~])?[\d.,]{2,}\W*\w{0,4}"
+)
+_SUMMARY = re.compile(
+    r"(?i)(total|sum|mean|average|avg|median|std|s\.?d|st\.? ?dev|standard|variance|co?v"
+    r"|min|max|count)(imum)?\b\D*"
+)
 _RULE = re.compile(r"[-=_*\s,;|]*")
 
 
@@ -34,6 +39,14 @@ def read_measurements(
     delimiter, above, rows = _split(path, lines)
     with within(str(path)):
         place = _place(above, rows, column)
+    labelled = [is_number(row[0]) for _, row in rows]
+    if place and labelled[0] and not labelled[-1]:
+        line, row = rows[labelled.index(False)]
+        raise InputError(
+            f"{path}, line {line}: is {row[0]!r} a measurement? Number it, or remove it."
+        )
+    if len(rows) == 1:
+        raise InputError(f"{path} has one line of numbers. Give one measurement on each line.")
     # A first row with a bad cell must not pass for a heading.
     last = above[-1][place] if above and place < len(above[-1]) else None
     blank = last == "" and len(above) > 1 and any(re.search(r"\d", each) for each in above[-1])
@@ -110,13 +123,17 @@ def _split(path: Path, lines: list[tuple[int, str]]) -> tuple[str, list[list[str
 def _place(above: list[list[str]], rows: list[Line], column: str | int | None) -> int:
     width = max(len(row) for _, row in rows)
     headings = [cell for row in above[-2:] for cell in row if cell]
+    if isinstance(column, bool):
+        raise InputError(f"a column is given by its heading or its number, not as {column}.")
     if isinstance(column, int) and 1 <= column <= width:
         return column - 1
     if column is not None:
         for row in reversed(above):
             for spelt in (str, folded, lambda cell: folded(re.split(r"[(\[]", cell)[0])):
                 places = [i for i, cell in enumerate(row) if spelt(cell) == spelt(str(column))]
-                if len(places) == 1:
+                if len(places) > 1:
+                    raise InputError(f"it has several columns {column!r}. Give its number.")
+                if places:
                     return places[0]
         raise InputError(f"it has no column {column!r}. {suggest(column, headings)}")
     columns = [[row[i] if i < len(row) else "" for _, row in rows] for i in range(width)]

@@ -187,3 +187,48 @@ def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "netCDF4", None)
     with pytest.raises(InputError, match=r"netCDF4.*probfe\[formats\]"):
         read_stress_field(tmp_path / "a.e")
+
+
+RING = """*NODE
+1,1,0
+2,2,0
+3,2,1
+4,1,1
+*ELEMENT,TYPE=CAX4,ELSET=E
+1,1,2,3,4
+*MATERIAL,NAME=M
+*ELASTIC
+1e5,0
+*DENSITY
+1e-9
+*SOLID SECTION,ELSET=E,MATERIAL=M
+*STEP
+*STATIC
+*BOUNDARY
+1,2,2
+2,2,2
+3,2,2,1e-3
+4,2,2,1e-3
+*EL FILE,OUTPUT=2D
+S
+*END STEP
+"""
+
+
+def test_what_calculix_writes_of_an_axisymmetric_model(tmp_path, ccx):
+    def volume(deck, **options):
+        (tmp_path / "a.inp").write_text(deck)
+        subprocess.run([ccx, "-i", "a"], cwd=tmp_path, check=True, capture_output=True)
+        found = read_stress_field(tmp_path / "a.frd", **options)
+        return weakest_link(found, WeibullMaterial(5, 200)).effective_volume
+
+    sector, modal = RING.replace("2D", "3D"), RING + "*STEP\n*FREQUENCY\n1\n*END STEP\n"
+    for deck, options in ((sector, {"symmetry": 180}), (modal, {"axis": "y", "step": 1})):
+        assert volume(deck, **options) == pytest.approx(3 * np.pi, rel=1e-3)
+    for deck, message in (
+        (sector, "symmetry=180"),
+        (modal, "holds modes"),
+        (RING.replace("EL FILE", "ELEMENT OUTPUT"), "binary"),
+    ):
+        with pytest.raises(InputError, match=message):
+            volume(deck)

@@ -115,7 +115,7 @@ def test_bad_strengths(values, options, message):
         ("Festigkeit\n301,5\n310\n320,25\n", None),
         ("no,strength\n1,301.5\n2,310\n3,320.25\n", None),
         ("Lot 7;;\nid;Strength (MPa);load\n;MPa;N\nA;301,5;7\nB;310;8\n\nC;320,25;9\n", "strength"),
-        ("id,s\nA,301.5\nB,310\nC,320.25\nMean:,310.58\n", None),
+        ("id,s\nA,301.5\nB,310\nC,320.25\nMean:,310.58\nStd. Dev.,9.4\n", None),
         ("# load strength\n7 301.5\n8 310\n9 320.25\n", "strength"),
         ("7\t301.5\n8\t310\n9\t320.25\n", 2),
     ],
@@ -134,6 +134,9 @@ def test_measurements_as_people_save_them(tmp_path, text, column):
         ("no,s\n1,301\n2,\n3,320\n4,330\n", "line 3"),
         ("id,s\nA1,n/a\nA2,310\nA3,320\nA4,330\n", "line 2"),
         ("id,s\nA1,\nA2,310\nA3,320\nA4,330\n", "line 2"),
+        ("no,s\n1,301\n2,310\n3,320\n4,330\n5,340\n6,350\nScatter,9\n", "line 8|which column"),
+        ("412,389,400,455\n", "one line"),
+        ("3O8\n389\n400\n", "line 1"),
         ("words\nalone\n", "no numbers"),
     ],
 )
@@ -228,3 +231,17 @@ def test_a_study_file_of_just_a_fit_and_an_integral(command, rod, tmp_path):
     assert len(fit["censored"]) == 5 and "WeibullMaterial" in fit["notes"][-1]
     expected = weakest_link(fe.read_stress_field(rod), WeibullMaterial(8, 400)).pf
     assert link["pf"] == expected == pytest.approx(-math.expm1(-40 / 4**8))
+
+
+def test_a_burst_test_needs_a_linear_load(command, tmp_path):
+    command("new", "ceramic-head", "s")
+    text = (tmp_path / "s/study.toml").read_text().replace('load = "pressure"', 'load = "E"')
+    (tmp_path / "s/study.toml").write_text(text.replace('backend = "skfem"', "elements = 1000"))
+    done = command("run", "s")
+    assert done.returncode == 2 and "not in proportion to 'E'" in done.stderr
+
+
+def test_a_written_solution_keeps_its_symmetry(tmp_path):
+    solution = probfe.load_model("ceramic-head", elements=1000).solve({})
+    solution.write(tmp_path / "a.vtu")
+    assert fe.read_stress_field(tmp_path / "a.vtu").symmetry == 4

@@ -48,7 +48,8 @@ def _flaws(given: Any) -> Any:
 def _nominal(study: Study | None) -> tuple[FEModel, dict[str, float]]:
     if study is None or not isinstance(study.model, FEModel):
         raise InputError(
-            "It needs a stress field: an FE model under [model], with its [variables]."
+            "It needs an FE model under [model], with its [variables]; a weakest-link analysis "
+            'can take field = "results.vtu" instead.'
         )
     values = {k: v.mean if isinstance(v, Distribution) else v for k, v in study.variables.items()}
     return study.model, {k: v for k, v in values.items() if k in study.model.inputs}
@@ -66,6 +67,7 @@ class FitAnalysis(Done):
         bar: Mapping[str, Any] | None = None,
         flaws: str = "volume",
     ) -> None:
+        refuse_unknown("flaws", [flaws], ("volume", "surface"))
         stopped = None if censored is None else read_measurements(table, censored, flags=True)
         fit = fit_strengths(
             read_measurements(table, column), method, threshold, ranks=ranks, censored=stopped
@@ -135,7 +137,7 @@ class BurstAnalysis(Analysis):
         values = positive("factor", factor) * read_measurements(table, column)
         fit_strengths(values, method)
         refuse_unknown("criterion", [criterion], CRITERIA)
-        if isinstance(thresholds, str) or not len(thresholds):
+        if not isinstance(thresholds, list | tuple) or not thresholds:
             raise InputError('thresholds must be a list, such as [0, "best"].')
         self._load, self._measured = load, measured or load
         self._calibrate = functools.partial(
@@ -155,7 +157,7 @@ class BurstAnalysis(Analysis):
         refuse_unknown("load", [self._load], model.inputs)
         if model.outputs:
             refuse_unknown("measured", [self._measured], [*model.outputs, self._load])
-        return 1
+        return 2
 
     def run(self, study: Study | None) -> Result:
         return self._calibrate(*_nominal(study))

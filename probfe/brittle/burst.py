@@ -88,6 +88,10 @@ def calibrate(
     peak = known.get("peak_stress") or weakest_link(solution, WeibullMaterial(5, 1)).peak_stress
     if not known[measured] or peak <= 0:
         raise InputError(f"'{measured}' or the tension is zero in the model. Give it a {load}.")
+    twice = model.evaluate_exactly({**inputs, load: 2 * inputs[load]})
+    for name in {measured, "peak_stress"} & twice.keys():
+        if abs(twice[name] - 2 * known[name]) > 0.01 * abs(known[name]):
+            raise InputError(f"'{name}' is not in proportion to '{load}', as this method needs.")
     fits = [fit_strengths(values / known[measured] * peak, method, each) for each in thresholds]
     to_load = inputs[load] / peak
     loads = to_load * np.geomspace(fits[0].strengths[0] / 4, fits[0].strengths[-1] * 1.1, 30)
@@ -113,8 +117,8 @@ def calibrate(
         )
     return BurstTest(
         method=method,
-        calls=1,
-        evaluations=1,
+        calls=2,
+        evaluations=2,
         load=load,
         unit=model.inputs[load].unit,
         burst_loads=fits[0].strengths * to_load,

@@ -57,7 +57,10 @@ class WeibullFit(Result):
         )
 
     def ppf(self, probability: ArrayLike) -> Any:
-        risk = -np.log1p(-np.asarray(probability, dtype=float))
+        shares = np.asarray(probability, dtype=float)
+        if not ((shares >= 0) & (shares < 1)).all():
+            raise InputError(f"A probability is from 0 to below 1 (0.01 for 1 %), not {shares}.")
+        risk = -np.log1p(-shares)
         return self.threshold + (self.characteristic_strength - self.threshold) * risk ** (
             1 / self.modulus
         )
@@ -100,6 +103,8 @@ class WeibullFit(Result):
         own = getattr(source, "length_unit", None) or length_unit or "mm"
         trial = WeibullMaterial(self.modulus, strength - self.threshold, self.threshold, own, flaws)
         if isinstance(source, BendBar):
+            if (peak_stress, symmetry, cuts) != (None, None, None):
+                raise InputError("peak_stress, symmetry and cuts are for a field, not a BendBar.")
             log_risk = math.log(
                 source.effective_size(self.modulus, flaws, self.threshold / strength)
             )

@@ -276,6 +276,10 @@ def _part(
                 'A plane of symmetry is no free surface. List them, as in cuts=["x=0", "y=0"].'
             )
         planes = [cuts] if isinstance(cuts, str) else cuts or ()
+        if each.flaws == "surface" and symmetry > 2 and len(planes) == 1 and "=" in planes[0]:
+            doubts.append(
+                f"One plane makes two copies, not {symmetry:g}. Is one missing from cuts?"
+            )
         patches = (
             regions.volume(source, elements)
             if each.flaws == "volume"
@@ -300,11 +304,13 @@ def _by_elements(
             if not isinstance(each, WeibullMaterial):
                 raise InputError(f"A material must be a WeibullMaterial, not {each!r:.60}.")
             found.append((each, elements))
-    if (covered != 1).any() or not found:
+    if not found:
+        raise InputError("No set has a WeibullMaterial, so there is nothing to integrate.")
+    if (covered != 1).any():
         raise InputError(
             f"{(covered == 0).sum():,} elements are in no material's set, and "
-            f"{(covered > 1).sum():,} in several. Give each one material, and at least one a "
-            "brittle one; a set that is not brittle takes None."
+            f"{(covered > 1).sum():,} in several. Give each one material; "
+            "a set that is not brittle takes None."
         )
     return found
 

@@ -78,6 +78,8 @@ def _explained(form: str) -> Iterator[None]:
             f"{form} files need {error.name}. Install the extra: pip install 'probfe[formats]'"
         ) from None
     except (Exception, SystemExit) as error:
+        if form == "frd" and "binary" in str(error):
+            raise InputError(f"{error}.") from None
         raise InputError(
             f"it cannot be read as {form}: {error or type(error).__name__}. It may be cut short, "
             "or of another type."
@@ -103,6 +105,8 @@ def _frd(path: Path, step: int | None) -> meshio.Mesh:
     if step is not None:
         _index(step, max((each.step for each in blocks), default=0))
         blocks = [each for each in blocks if each.step == step]
+    if step is None and blocks and blocks[-1].is_mode:
+        raise InputError("its last step holds modes, whose stress has no size. Give step.")
     fields = {}
     for block in {each.name: each for each in blocks}.values():  # the last increment of each
         nodes, values = block.table()

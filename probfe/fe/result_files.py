@@ -13,7 +13,7 @@ from probfe.checks import Array, positive, refuse_unknown, whole, within
 from probfe.errors import InputError, ModelError
 from probfe.fe import components, formats, soundness
 from probfe.fe.elements import SECTIONS, SOLIDS, Element, determinants
-from probfe.fe.stress import StressField
+from probfe.fe.stress import SYMMETRY, StressField
 from probfe.fe.topology import is_solid, topology_of
 from probfe.units import millimetres
 
@@ -29,7 +29,7 @@ def read_stress_field(
     step: int | None = None,
     axis: str | None = None,
     length_unit: str | None = None,
-    symmetry: float = 1.0,
+    symmetry: float | None = None,
 ) -> StressField:
     """Read the stress `name`, per cell or per node, with its mesh.
 
@@ -61,7 +61,9 @@ def read_stress_field(
                 )
             locations.append(nodes if by_node else nodes.mean(axis=0, keepdims=True))
             blocks.append(functools.partial(_gathered, values, rows))
-        symmetry = positive("symmetry", symmetry)
+        symmetry = positive(
+            "symmetry", _symmetry(file, Path(path)) if symmetry is None else symmetry
+        )
         field = StressField(
             mesh, locations, blocks, axis=axis, length_unit=length_unit, symmetry=symmetry
         )
@@ -70,6 +72,19 @@ def read_stress_field(
         except ModelError as error:
             raise InputError(str(error)) from None
     return field
+
+
+def _symmetry(file: meshio.Mesh, path: Path) -> float:
+    """As probfe's own files have it. ccx writes an axisymmetric model as a sector of 2 degrees."""
+    if formats.format_of(path) == "frd" and file.points[:, 0].min() >= 0:
+        x, _, z = file.points.T
+        angles = np.degrees(np.arctan2(z, x))
+        if np.allclose([angles.min(), angles.max()], [-1, 1], atol=0.01):
+            raise InputError(
+                "it is a sector of 2 degrees, as ccx makes of an axisymmetric model. Give "
+                'symmetry=180; or ask ccx for OUTPUT=2D, and give axis="y".'
+            )
+    return float(np.ravel(file.cell_data.get(SYMMETRY, [[1.0]])[0])[0])
 
 
 def _gathered(values: Array, rows: Array, wanted: Array) -> Array:

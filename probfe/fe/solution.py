@@ -11,7 +11,7 @@ from probfe.checks import Array
 from probfe.fe import sets
 from probfe.fe.elements import determinants
 from probfe.fe.problem import Problem
-from probfe.fe.stress import TENSOR, StressField, principal_stresses, von_mises
+from probfe.fe.stress import SYMMETRY, TENSOR, StressField, principal_stresses, von_mises
 from probfe.files import whole_file
 
 
@@ -66,5 +66,7 @@ class Solution:
             "max_principal": np.ascontiguousarray(principal_stresses(stress)[:, 0]),
         }
         mesh = meshio.Mesh(self.problem.points, self.problem.solids, point_data=fields)
+        if (copies := float(self.problem.symmetry)) != 1:
+            mesh.cell_data[SYMMETRY] = [np.full(len(each), copies) for each in mesh.cells]
         with whole_file(path) as draft:
             mesh.write(draft)

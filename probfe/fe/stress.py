@@ -16,6 +16,8 @@ from probfe.fe.topology import Block, topology_of
 #: The entry of a symmetric tensor that each component stands for.
 ROWS, COLUMNS = np.array([0, 1, 2, 0, 1, 0]), np.array([0, 1, 2, 1, 2, 2])
 TENSOR = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
+#: The cell array in which a written solution keeps its symmetry.
+SYMMETRY = "probfe_symmetry"
 _MANY = 60_000
 
 
