@@ -24,6 +24,8 @@ class Partition:
     fits: Array
     #: Lower is better: about minus the log likelihood of the runs that the fits have to spare.
     score: float
+    #: Whether the fits meet every run.
+    exact: bool
 
     def labels(self, places: Places) -> Array:
         return (_terms(places, self.degree) @ self.fits.T).argmin(axis=1)
@@ -89,10 +91,11 @@ def _grown(
         if spare < 3:
             break
         score = spare / 2 * math.log(misses.sum() / spare + 1e-11) + count * math.log(pieces) / 2
+        exact = bool(misses.sum() / spare < 1e-7)
         if (sizes > 0).sum() > 1:
-            found.append(Partition(degree, fits[sizes > 0], score))
+            found.append(Partition(degree, fits[sizes > 0], score, exact))
         stale = len(found) > 3 and min(each.score for each in found[:-3]) < score
-        if misses.sum() / spare < 1e-10 or (stale and pieces > known.max() + 1):
+        if exact or (stale and pieces > known.max() + 1):
             break
     return found
 

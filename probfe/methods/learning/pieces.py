@@ -10,7 +10,7 @@ from scipy.spatial import distance
 from probfe.checks import Array
 from probfe.methods.learning import partition
 from probfe.methods.learning.partition import Partition
-from probfe.methods.learning.process import Places, Process, fit
+from probfe.methods.learning.process import Places, Process, fit, polynomial
 
 _STEP = 0.2  # std over which a response must change by more than it does across a border
 _PRICE = 8.0  # in log likelihood, of each further piece: about what fitting its shape gains by luck
@@ -100,6 +100,11 @@ def _branched(
     misfit = _PRICE * (count - 1) + len(values) * math.log(count) / 2
     for index in range(count):
         own = labels == index
+        # A steep piece is narrow and gets too few runs to show its shape, unless that is known.
+        if cut.exact and cut.fits.shape[1] <= own.sum() < 2 * cut.fits.shape[1] + 2:
+            branches.append(polynomial(places[own], values[own], cut.degree))
+            misfit += branches[-1].misfit
+            continue
         if own.sum() < places.scores.shape[1] + 3:
             branches.append(whole)
             misfit += whole.misfit * own.mean()

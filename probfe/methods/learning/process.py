@@ -250,6 +250,16 @@ def _starts(places: Places, values: Array) -> list[Shape]:
     ]
 
 
+def polynomial(places: Places, values: Array, degree: int) -> Process:
+    """For values that are known to lie on a plane or a quadric."""
+    size, spread = places.scores.shape[1], float(values.std()) or 1.0
+    parts = [4, -28, 4, -28, 4 if degree == 2 else -28, -28, -28, -20, 0, 9]
+    parameters = np.r_[parts, np.full(size, _usual_length(size))]
+    shape = Shape(parameters, True, float(values.mean()), spread)
+    misfit = _misfit(parameters, shape, places, values)[0] + len(values) * math.log(spread)
+    return Process(shape, places, values, misfit)
+
+
 def fit(places: Places, values: Array, earlier: Shape | None, afresh: bool) -> Process:
     """With the likeliest shape, searched from an earlier one, and if `afresh` from others."""
     size = places.scores.shape[1]
