@@ -131,6 +131,9 @@ class Model(ABC):
     output_tolerance : float or None
         If it is set, `evaluate` may return an `Evaluation` from a reduced model, with up to this
         relative error. Only sampling uses such runs.
+    offers_gradients : bool
+        Whether the model has written `gradient`, which methods then use in place of finite
+        differences.
 
     Examples
     --------
@@ -153,6 +156,7 @@ class Model(ABC):
     takes_any: bool = False
     vectorized: bool = False
     output_tolerance: float | None = None
+    offers_gradients: bool = False
     #: Whether `cautions` takes so long that it is called at no more than two points of a result.
     _cautions_are_costly = False
     #: Whether it is vectorized code of probfe's own, which need not be checked for mixing runs.
@@ -193,6 +197,32 @@ class Model(ABC):
             The outputs of the full model, by name.
         """
         return self.evaluate(point)
+
+    def gradient(
+        self, point: Mapping[str, float], outputs: Sequence[str], inputs: Sequence[str], /
+    ) -> Mapping[str, Mapping[str, Any]]:
+        """Differentiate some outputs with respect to some inputs, at one point.
+
+        A study calls this only if `offers_gradients` is true, and only at a point that it has run
+        already, though perhaps on another worker. So do not rely on the last call of `evaluate`.
+
+        Parameters
+        ----------
+        point : mapping of str to float
+            The inputs that the study gives, by name, as for `evaluate`.
+        outputs : sequence of str
+            The names of the outputs whose derivatives are wanted.
+        inputs : sequence of str
+            The names of the inputs that they are wanted for.
+
+        Returns
+        -------
+        mapping
+            For each output, its derivative by the name of each input: a number, or for a curve a
+            one-dimensional array. A derivative that is left out is not taken for zero, but found
+            by finite differences. By default all are left out.
+        """
+        return {}
 
     def identity(self) -> Any:
         """Return all that the outputs depend on besides the inputs and `input_files`.

@@ -250,7 +250,7 @@ def test_most_trials_are_reduced_and_all_are_within_the_tolerance(case, scatter)
 @pytest.mark.slow
 def test_tied_nodes_may_move_on_to_other_faces(count_calls):
     bases = count_calls(backend, "ReducedBasis")
-    widenings = count_calls(backend._Workspace, "widened")
+    widenings = count_calls(backend.Workspace, "widened")
     model = TiedBars("rigid")
     points = draw(12, shift=0.7)
     outputs = [model.evaluate(point) for point in points]

@@ -1,87 +1,23 @@
-"""The backend class, which chooses between a full solve and a reduced solution.
-
-Each full solve extends a reduced basis. The reduced solution of the next problem then serves as
-the initial guess of its full solve. If the caller allows an error in the outputs, and the error
-estimate is within it, the reduced solution replaces the full solve.
-"""
+"""The backend class, which checks each problem and hands it to the workspace of its mesh."""
 
 import contextlib
 import logging
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-from probfe import Evaluation
 from probfe.fe import Backend, Problem, Solution
 from probfe_plugins.skfem import threads
-from probfe_plugins.skfem.contact import ContactSolver
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.dof_map import DofMap
-from probfe_plugins.skfem.error_estimator import ErrorEstimator
 from probfe_plugins.skfem.formulations import CELL_TYPES, ELEMENT_FEATURES
-from probfe_plugins.skfem.linear_constraints import LinearConstraints
-from probfe_plugins.skfem.reduced_basis import ReducedBasis, ReducedSolution
-from probfe_plugins.skfem.solver import ConjugateGradientSolver
+from probfe_plugins.skfem.workspace import Measure, Workspace
 
 _LOGGER = logging.getLogger(__name__)
 
-Measure = Callable[[Solution], Mapping[str, Any]]
 
 #: Raise this when a change alters any solution, so that stored runs are made again.
 REVISION = 1
-
-
-class _Workspace:
-    """Everything that is kept between solves on one mesh with one set of supports."""
-
-    def __init__(self, dof_map: DofMap) -> None:
-        self.dof_map = dof_map
-        self.estimator = ErrorEstimator()
-        self.basis: ReducedBasis | None = None
-        self.solver = (
-            ContactSolver(dof_map) if dof_map.has_contact else ConjugateGradientSolver(dof_map)
-        )
-        self._constraints: LinearConstraints | None = None
-
-    def discretize(self, problem: Problem) -> DiscretizedProblem:
-        """Return a problem in the numbering of this workspace."""
-        discretized = DiscretizedProblem(self.dof_map, problem, self._constraints)
-        self._constraints = discretized.constraints
-        return discretized
-
-    def widened(self, problem: Problem) -> "_Workspace":
-        """Return a workspace whose matrix also has the blocks that a problem's constraints need."""
-        workspace = _Workspace(DofMap(problem, len(self.dof_map.subdomains), self.dof_map))
-        if workspace.dof_map.order is self.dof_map.order:
-            workspace.basis = self.basis
-            workspace.estimator = self.estimator
-        return workspace
-
-    def solve_reduced(self, discretized: DiscretizedProblem) -> ReducedSolution | None:
-        """Return the reduced solution, or None if there is no basis that can give one."""
-        if self.basis is not None and not self.basis.suits(discretized):
-            _LOGGER.debug("The reduced basis no longer suits the problems. Discarding it.")
-            self.basis = None
-            self.estimator = ErrorEstimator()
-        if self.basis is None:
-            return None
-        return self.basis.solve(discretized)
-
-    def solve_full(
-        self, discretized: DiscretizedProblem, reduced: ReducedSolution | None
-    ) -> tuple[Solution, float]:
-        """Return the full solution, and the largest relative stress error of the reduced one."""
-        if isinstance(self.solver, ContactSolver):  # contact is nonlinear, so it has no basis
-            return discretized.to_solution(self.solver.solve(discretized)), 0.0
-        initial_guess = reduced.displacement if reduced else None
-        displacement = self.solver.solve(discretized, initial_guess)
-
-        # The basis is detached while it changes, so that Ctrl-C cannot leave it half updated.
-        basis = self.basis or ReducedBasis(discretized)
-        self.basis = None
-        stress_error = basis.update(discretized, displacement, reduced)
-        self.basis = basis
-        return discretized.to_solution(displacement), stress_error
 
 
 class SkfemBackend(Backend):
@@ -120,24 +56,10 @@ class SkfemBackend(Backend):
         if not output_tolerance:
             return super().evaluate(problem, measure)
         with self._discretize(problem) as (workspace, discretized):
-            reduced = workspace.solve_reduced(discretized)
-            reduced_outputs = _try_to_measure(measure, discretized, reduced)
-            if reduced is None or reduced_outputs is None:
-                solution, _ = workspace.solve_full(discretized, reduced)
-                return measure(solution)
-
-            estimator = workspace.estimator
-            accepted = estimator.is_within_tolerance(reduced, reduced_outputs, output_tolerance)
-            if accepted and not estimator.count_toward_spot_check():
-                return Evaluation(reduced_outputs, tolerance=output_tolerance)
-
-            solution, stress_error = workspace.solve_full(discretized, reduced)
-            full_outputs = measure(solution)
-            error = estimator.calibrate(reduced, reduced_outputs, full_outputs, stress_error)
-            return Evaluation(full_outputs, spot_check_error=error if accepted else None)
+            return workspace.evaluate(discretized, measure, output_tolerance)
 
     @contextlib.contextmanager
-    def _discretize(self, problem: Problem) -> Iterator[tuple[_Workspace, DiscretizedProblem]]:
+    def _discretize(self, problem: Problem) -> Iterator[tuple[Workspace, DiscretizedProblem]]:
         """Check the problem, and yield its discretized form with a workspace that suits it."""
         self.check(problem)
         with threads.reserve_cores() as cores:
@@ -154,21 +76,8 @@ class SkfemBackend(Backend):
             yield workspace, discretized
 
 
-def _create_workspace(problem: Problem, cores: int) -> _Workspace:
+def _create_workspace(problem: Problem, cores: int) -> Workspace:
     node_count = len(problem.points)
     thread_count = threads.thread_count(cores, node_count)
     _LOGGER.info("Setting up the solver for %s nodes on %s threads.", node_count, thread_count)
-    return _Workspace(DofMap(problem, thread_count))
-
-
-def _try_to_measure(
-    measure: Measure, discretized: DiscretizedProblem, reduced: ReducedSolution | None
-) -> Mapping[str, Any] | None:
-    """Return the outputs of the reduced solution, or None if there is none or `measure` fails."""
-    if reduced is None:
-        return None
-    try:
-        return measure(discretized.to_solution(reduced.displacement))
-    except Exception:
-        # A poor reduced solution may be the cause. If not, the full one raises the error again.
-        return None
+    return Workspace(DofMap(problem, thread_count))
