@@ -45,9 +45,65 @@ class ConjugateGradientSolver:
         self._preconditioner: Operator | None = None
         #: The iterations that a solve from zero would take, at the rate of the new coarse grid.
         self._expected_iterations = 0.0
+        self._tolerance = TOLERANCE
 
-    def solve(self, discretized: DiscretizedProblem, initial_guess: Array | None) -> Array:
-        """Return the displacement. The initial guess changes only how soon it is reached."""
+    def solve(
+        self,
+        discretized: DiscretizedProblem,
+        initial_guess: Array | None,
+        tolerance: float = TOLERANCE,
+    ) -> Array:
+        """Return the displacement, with a relative error of `tolerance` in the energy norm.
+
+        The initial guess changes only how soon it is reached. A second call for the same problem
+        assembles nothing, so it can go on from the result of a looser tolerance.
+        """
+        self._assemble(discretized)
+        load = discretized.right_hand_side()
+        unknowns = self._solve_unknowns(discretized, load, initial_guess, tolerance)
+        return discretized.to_displacement(unknowns)
+
+    def solve_forces(
+        self,
+        discretized: DiscretizedProblem,
+        forces: Array,
+        initial_guesses: Array | None = None,
+        tolerance: float = TOLERANCE,
+    ) -> Array:
+        """Return the displacements (sets, nodes, 3) under sets of nodal forces of that shape.
+
+        The forces are divided by the reference modulus. The problem's own loads are left out,
+        its supports prescribe zero, and its constraints are obeyed.
+        """
+        self._assemble(discretized)
+        displacements = np.empty(np.shape(forces))
+        for i, nodal_forces in enumerate(forces):
+            load = discretized._to_free(nodal_forces)
+            guess = None if initial_guesses is None else initial_guesses[i]
+            unknowns = discretized.to_unknowns(
+                self._solve_unknowns(discretized, load, guess, tolerance)
+            )
+            if discretized.constraints is not None:
+                unknowns = discretized.constraints.expand(unknowns)
+            displacements[i] = unknowns
+        return displacements
+
+    def multiply(self, discretized: DiscretizedProblem, unknowns: Array) -> Array:
+        """Return the problem's matrix times a field (nodes, 3) from `discretized.to_unknowns`."""
+        self._assemble(discretized)
+        return self._multiply(unknowns)
+
+    def precondition(self, discretized: DiscretizedProblem, residual: Array) -> Array:
+        """Return the unknowns that one cycle of the preconditioner gives for a residual.
+
+        The residual is `discretized.right_hand_side()` less a result of `multiply`.
+        """
+        self._assemble(discretized)
+        if self._coarse is None:
+            self._coarse = CoarseGridCorrection(discretized, self.stiffness)
+        return self._precondition_with(self._coarse)(residual)
+
+    def _assemble(self, discretized: DiscretizedProblem) -> None:
         self._constraints = discretized.constraints
         preconditioner = self._preconditioner
         self._preconditioner = None  # in case the assembly is interrupted
@@ -55,22 +111,21 @@ class ConjugateGradientSolver:
             self._coarse_is_outdated = True
         else:
             self._preconditioner = preconditioner
-        del preconditioner  # it would keep an old coarse grid in memory
-        load = discretized.right_hand_side()
-        if initial_guess is None:
-            displacement = np.zeros_like(load)
-        else:
-            displacement = discretized.to_unknowns(initial_guess)
 
-        if not self._solve_with_old_coarse_grid(load, displacement):
-            self._solve_with_new_coarse_grid(discretized, load, displacement)
-        diagonal_energy = np.vdot(self.stiffness.diagonal() * displacement, displacement)
-        if np.vdot(displacement, load) < _MIN_ENERGY_SHARE * diagonal_energy:
+    def _solve_unknowns(
+        self, discretized: DiscretizedProblem, load: Array, guess: Array | None, tolerance: float
+    ) -> Array:
+        unknowns = np.zeros_like(load) if guess is None else discretized.to_unknowns(guess)
+        self._tolerance = tolerance
+        if not self._solve_with_old_coarse_grid(load, unknowns):
+            self._solve_with_new_coarse_grid(discretized, load, unknowns)
+        diagonal_energy = np.vdot(self.stiffness.diagonal() * unknowns, unknowns)
+        if np.vdot(unknowns, load) < _MIN_ENERGY_SHARE * diagonal_energy:
             raise ModelError(
                 "The stiffness matrix is singular to rounding, so the displacements mean nothing. "
                 "The part may be a mechanism, or have hourglass modes, or moduli too far apart."
             )
-        return discretized.to_displacement(displacement)
+        return unknowns
 
     def _solve_with_old_coarse_grid(self, load: Array, displacement: Array) -> bool:
         """Improve `displacement` in place, and return whether it converged soon enough."""
@@ -119,7 +174,7 @@ class ConjugateGradientSolver:
                 initial_energy = error_energy
             if not 0 <= error_energy < np.inf:
                 break
-            if error_energy / smallest_eigenvalue <= TOLERANCE**2 * np.vdot(solution, load):
+            if error_energy / smallest_eigenvalue <= self._tolerance**2 * np.vdot(solution, load):
                 return _iterations_from_zero(iteration, initial_energy, error_energy)
 
             direction = preconditioned + error_energy / previous_energy * direction
