@@ -9,8 +9,11 @@ import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from probfe import Evaluation
 from probfe.fe import Problem, Solution
+from probfe.toolkit import Array
 from probfe_plugins.skfem.contact import ContactSolver
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.dof_map import DofMap
@@ -35,6 +38,8 @@ class Workspace:
             ContactSolver(dof_map) if dof_map.has_contact else ConjugateGradientSolver(dof_map)
         )
         self._constraints: LinearConstraints | None = None
+        #: The last linear problem that was solved in full, and its displacement.
+        self._last_full: tuple[DiscretizedProblem, Array] | None = None
 
     def discretize(self, problem: Problem) -> DiscretizedProblem:
         """Return a problem in the numbering of this workspace."""
@@ -74,7 +79,18 @@ class Workspace:
         self.basis = None
         stress_error = basis.update(discretized, displacement, reduced)
         self.basis = basis
+        self._last_full = discretized, displacement
         return discretized.to_solution(displacement), stress_error
+
+    def full_displacement(self, discretized: DiscretizedProblem) -> Array:
+        """Return the full displacement of a problem without contact, in the solver's numbering.
+
+        Nothing is solved if the last full solve was of the same equations.
+        """
+        if self._last_full is None or not _has_same_equations(discretized, self._last_full[0]):
+            self.solve_full(discretized, self.solve_reduced(discretized))
+        assert self._last_full is not None
+        return self._last_full[1]
 
     def evaluate(
         self, discretized: DiscretizedProblem, measure: Measure, output_tolerance: float
@@ -95,6 +111,14 @@ class Workspace:
         full_outputs = measure(solution)
         error = estimator.calibrate(reduced, reduced_outputs, full_outputs, stress_error)
         return Evaluation(full_outputs, spot_check_error=error if accepted else None)
+
+
+def _has_same_equations(first: DiscretizedProblem, second: DiscretizedProblem) -> bool:
+    return (
+        np.array_equal(first.loads, second.loads)
+        and np.array_equal(first.prescribed, second.prescribed)
+        and first.has_same_matrix(second)
+    )
 
 
 def _try_to_measure(
