@@ -89,6 +89,9 @@ class Study:
         Whether each result estimates the error of the mesh, if the model can, as "mesh" does. That
         costs about as much as a few runs. The estimate appears in the result's `mesh_error`, and
         gives a warning if it matters.
+    gradients : bool, default True
+        Whether the methods use the model's own derivatives, if it offers them, as "mesh" and
+        "deck" do. Otherwise they take finite differences.
 
     Raises
     ------
@@ -128,8 +131,10 @@ class Study:
         evidence: bool = False,
         store_check: str = "auto",
         mesh_error: bool = True,
+        gradients: bool = True,
     ) -> None:
-        for name, switch in (("evidence", evidence), ("mesh_error", mesh_error)):
+        switches = {"evidence": evidence, "mesh_error": mesh_error, "gradients": gradients}
+        for name, switch in switches.items():
             if not isinstance(switch, bool):
                 raise InputError(f"{name} must be true or false, not {switch!r}.")
         refuse_unknown("failed_runs", [failed_runs], ["stop", "count-as-failure"])
@@ -141,6 +146,7 @@ class Study:
             retries=check_integer("retries", retries, least=0),
             count_failed_runs=failed_runs != "stop",
             store_check=store_check,
+            uses_gradients=gradients,
         )
         self._context = StudyContext(
             None if model is None else as_model(model),

@@ -56,6 +56,8 @@ class RunBudget:
     first_failure: ModelError | None = None
     #: The keys of the points that have been counted.
     counted: set[bytes] = field(default_factory=set)
+    #: The keys of the points at which the model failed to give its gradient.
+    failed_gradients: set[bytes] = field(default_factory=set)
     #: The last batch of a vectorized model that was too large to remember run by run.
     last_batch: EvaluatedBatch | None = None
 
@@ -99,6 +101,13 @@ class RunBudget:
             self.check_outputs([*run.outputs, *run._unusable])
         else:
             self.handle_failure(run, may_fail)
+
+    def record_failed_gradient(self, key: bytes, error: str) -> None:
+        """Record that the model failed to give a gradient, and warn of the first such failure."""
+        if not self.failed_gradients:
+            warning = f"The model's gradient failed, so finite differences took its place. {error}"
+            self.warnings[warning] = None
+        self.failed_gradients.add(key)
 
     def handle_failure(self, run: Run, may_fail: bool) -> None:
         """Raise a failed run's error, or keep the first one if the analysis may go on."""

@@ -43,12 +43,10 @@ class CurveResponse(ExpressionResponse):
         single._column_count = 1
         return single
 
-    def rounding(self, x: Array) -> float:
-        """Return the error that the rounding of the model's outputs leaves at these points."""
-        # The estimate shifts the outputs, and those values are none that the model has given.
+    def _trial_values(self, x: Array, table: Mapping[str, Array]) -> Array:
         untracked = copy.copy(self)
         untracked._tracks_extremes = False
-        return ExpressionResponse.rounding(untracked, x)
+        return untracked._values_from_outputs(x, table)
 
     def _model_inputs(self, x: Array) -> Array:
         if self._point_index is not None and len(x) <= _MAX_MATCHED_BATCH:

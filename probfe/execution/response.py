@@ -17,6 +17,7 @@ from probfe.core.names import quoting_advice, spelling_advice
 from probfe.core.typing import Array
 from probfe.core.validation import suggest_names
 from probfe.execution.budget import RunBudget
+from probfe.execution.gradient_runner import offers_gradients, output_gradients
 from probfe.execution.indicator import IndicatorDetector
 from probfe.execution.output_table import failed_rows
 from probfe.execution.rounding import output_resolutions
@@ -32,6 +33,10 @@ from probfe.variables.transform import Space
 _MAX_CAUTION_POINTS = 20
 # A model may put a run's own numbers into its warnings, so that every run has another.
 _MAX_MODEL_WARNINGS = 30
+# The step, in standard deviations, by which an expression is differentiated. Its cube is about the
+# precision of a float, which balances rounding against curvature in a central difference.
+_EXPRESSION_STEP = 2**-16
+_MAX_BATCH_NUMBERS = 1_000_000  # the n steps have n^2 numbers, so they are taken in batches
 _NUMBER = re.compile(r"(?<![\w.-])-?\d[\d,.]*(e[-+]\d+)?")
 
 
@@ -122,6 +127,57 @@ class ExpressionResponse:
         """Return each mode's value at each point, from exact runs. A failed run gives NaN."""
         return self._mode_values(self._to_physical(u), if_failed=np.nan)
 
+    def gradients(self, x: Array) -> Array | None:
+        """Return the derivatives (points, columns, variables), if the model offers its own."""
+        if not offers_gradients(self._runner):
+            return None
+        x = np.atleast_2d(x)
+        self._mode_values(x)  # this raises the error of a point that fails
+        rows = self._model_inputs(x)
+        table = self._runner.run(rows, self._budget)
+        of_outputs = output_gradients(self._runner, rows, self._criterion.names, self._budget)
+        gradients = np.empty((len(x), self._column_count, x.shape[1]))
+        for index, derivatives in enumerate(of_outputs):
+            outputs = {name: table[name][index] for name in derivatives}
+            gradients[index] = self._chain_rule(x[index], outputs, derivatives)
+        return gradients
+
+    def _chain_rule(
+        self, x: Array, outputs: Mapping[str, Any], derivatives: Mapping[str, Array]
+    ) -> Array:
+        """Return the expressions' derivatives (columns, variables), given those of the outputs.
+
+        They are central differences of the expressions alone, in which the outputs are linear.
+        """
+        count = len(x)
+        steps = _EXPRESSION_STEP * self.space._robust_stds
+        steps = (x + steps) - x  # so that each step is exact in floating point
+        changes = {name: np.zeros((count, np.size(value))) for name, value in outputs.items()}
+        for name, rows in derivatives.items():
+            changes[name][self._input_columns] = rows * steps[self._input_columns, None]
+        differences = []
+        for variables in np.array_split(np.arange(count), 1 + count**2 // _MAX_BATCH_NUMBERS):
+            shifts = np.zeros((len(variables), count))
+            shifts[np.arange(len(variables)), variables] = steps[variables]
+            ahead, behind = (
+                self._trial_values(
+                    x + sign * shifts,
+                    {name: outputs[name] + sign * changes[name][variables] for name in outputs},
+                )
+                for sign in (1, -1)
+            )
+            differences.append(ahead - behind)
+        with np.errstate(all="ignore"):
+            gradient = np.vstack(differences).T / (2 * steps)
+        # A function such as where() could hide that a derivative of an output is not known.
+        for rows in changes.values():
+            gradient[:, np.isnan(rows).any(axis=1)] = np.nan
+        return np.where(np.isfinite(gradient), gradient, np.nan)
+
+    def _trial_values(self, x: Array, table: Mapping[str, Array]) -> Array:
+        """Return the columns' values for outputs that the model has not given."""
+        return self._values_from_outputs(x, table)
+
     def mode(self, index: int) -> "ExpressionResponse":
         """Return one mode as a response of its own, which shares the runs and the budget."""
         single = copy.copy(self)
@@ -147,12 +203,12 @@ class ExpressionResponse:
             return 0.0  # one run serves all the points, so its error is the same in each
         steps = output_resolutions(self._runner.run(distinct, self._budget))
         table = self._runner.run(rows[:1], self._budget)
-        unshifted = self._values_from_outputs(x[:1], table)
+        unshifted = self._trial_values(x[:1], table)
         effects = []
         for name, step in steps.items():
             if step and name in self._criterion.names:
                 shifted_table = {**table, name: table[name] + step / 2}
-                effects.append(self._values_from_outputs(x[:1], shifted_table) - unshifted)
+                effects.append(self._trial_values(x[:1], shifted_table) - unshifted)
         return float(np.nansum(np.abs(effects)))
 
     @property

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -43,6 +43,9 @@ class Run:
         For a run from a store, the name of the model and of its version, joined by "@".
     warnings : tuple of str
         Reasons to distrust the outputs.
+    gradients : mapping
+        For a run from `read_runs`, the derivatives that the model has given at this point, by the
+        name of the output and then of the input. One that the model left out is NaN.
     """
 
     inputs: Mapping[str, float]
@@ -55,12 +58,17 @@ class Run:
     attempts: int = 1
     model: str = ""
     warnings: tuple[str, ...] = ()
+    gradients: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, repr=False)
     #: The exception that made the run fail. It is not stored.
     _cause: BaseException | None = field(default=None, repr=False)
     #: For each output that was left out, why.
     _unusable: Mapping[str, str] = field(default_factory=dict, repr=False)
     #: The files that the run used.
     _files: tuple[FileUse, ...] = field(default=(), repr=False)
+
+
+#: What is done with a model at each point of a batch. It must be possible to pickle it.
+Job = Callable[[Model, Mapping[str, float]], Run]
 
 
 def error_of_run(run: Run) -> ModelError:
@@ -120,7 +128,7 @@ def run_once(model: Model, point: Mapping[str, float], retries: int = 0, exact: 
                 return Run(
                     inputs=point,
                     seconds=time.perf_counter() - start,
-                    error=_failure_message(model, error),
+                    error=failure_message(model, error),
                     log=error.log if isinstance(error, ModelError) else None,
                     attempts=attempts,
                     _cause=error,
@@ -139,7 +147,8 @@ def _evaluate(model: Model, point: Mapping[str, float], exact: bool) -> tuple[An
     return returned, outputs_of_run(model, returned)
 
 
-def _failure_message(model: Model, error: BaseException) -> str:
+def failure_message(model: Model, error: BaseException) -> str:
+    """Return the sentence that says why a call of the model failed."""
     if isinstance(error, ModelError | InputError):
         return str(error.args[0])
     message = f"The model raised {type(error).__name__}: {error}"

@@ -7,6 +7,7 @@ does not depend on the store or on the workers.
 """
 
 import contextlib
+import functools
 import hashlib
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -23,7 +24,7 @@ from probfe.execution.output_table import failed_rows, table_of_batch, table_of_
 from probfe.execution.outputs import Outputs, finite_outputs
 from probfe.execution.parallel.dispatch import Dispatcher, Receiver
 from probfe.execution.parallel.pools import Pool
-from probfe.execution.run import Run, fail_if_unusable, finished_run, run_once
+from probfe.execution.run import Job, Run, fail_if_unusable, finished_run, run_once
 from probfe.execution.store.database import Store, StoredRun
 from probfe.execution.store.model_version import ModelVersion
 from probfe.execution.vectorized import MixedRowsError, check_rows_are_independent, evaluate_batch
@@ -58,6 +59,8 @@ class Settings:
     count_failed_runs: bool = False
     #: When a stored run is repeated before the store is trusted: "auto", "always" or "never".
     store_check: str = "auto"
+    #: Whether methods may use the derivatives that a model offers.
+    uses_gradients: bool = True
     _versions: dict[int, ModelVersion] = field(default_factory=dict, init=False, compare=False)
 
     def version_of(self, model: Model) -> ModelVersion:
@@ -98,7 +101,7 @@ class Runner:
             spellings.get(name, name): whole_if_possible(value) for name, value in constants.items()
         }
         self.version = settings.version_of(model)
-        self._input_names = tuple(spellings.get(name, name) for name in names)
+        self.input_names = tuple(spellings.get(name, name) for name in names)
         self._has_many_inputs = len(names) > _MAX_REMEMBERED_INPUTS
         self._defaults = {
             name: float(declared.default)
@@ -129,7 +132,11 @@ class Runner:
 
     def point(self, row: Array) -> dict[str, float]:
         """Return the model's inputs for one row of values."""
-        return {**dict(zip(self._input_names, row.tolist(), strict=True)), **self.constants}
+        return {**dict(zip(self.input_names, row.tolist(), strict=True)), **self.constants}
+
+    def with_defaults(self, point: Mapping[str, float]) -> dict[str, float]:
+        """Return a point with the model's defaults, as the store keeps it."""
+        return {**self._defaults, **point}
 
     @contextlib.contextmanager
     def session(self, used: Collection[str] | None = None) -> Iterator[None]:
@@ -280,7 +287,7 @@ class Runner:
 
     def _find_stored(self, row: Array, tolerance: float) -> StoredRun | None:
         """Return the point's exact run from the store, or else its run of this tolerance."""
-        inputs = {**self._defaults, **self.point(row)}
+        inputs = self.with_defaults(self.point(row))
         for stored_tolerance in sorted({0.0, tolerance}):
             stored = self.version.find(inputs, stored_tolerance)
             if stored and (stored.run.error is None or self._may_reuse_failure(stored.run)):
@@ -316,9 +323,9 @@ class Runner:
     def _repeat(self, inputs: Mapping[str, float]) -> Run:
         """Make a stored run again, on a worker if there are any. It is not counted or kept."""
         # The store adds the model's defaults to a run's inputs, but the model was not given them.
-        given = {*self._input_names, *self.constants}
+        given = {*self.input_names, *self.constants}
         point = {
-            name: value if name in self._input_names else whole_if_possible(value)
+            name: value if name in self.input_names else whole_if_possible(value)
             for name, value in inputs.items()
             if name in given or self._defaults.get(name) != value
         }
@@ -364,18 +371,23 @@ class Runner:
     def _run_one_by_one(
         self, points: Sequence[Mapping[str, float]], receive: Receiver, exact: bool
     ) -> None:
-        """Pass the run of each point to `receive`, until that returns False."""
+        """Run the model at each point, with the study's retries."""
+        job = functools.partial(run_once, retries=self.settings.retries, exact=exact)
+        self.run_each(points, job, receive)
+
+    def run_each(self, points: Sequence[Mapping[str, float]], job: Job, receive: Receiver) -> None:
+        """Do a job at each point, and pass its run to `receive` until that returns False."""
         settings = self.settings
         if settings.pool and not self.model.vectorized:
             if self._dispatcher is None:
                 # With a store, each run comes back alone so that it is saved as soon as it ends.
                 self._dispatcher = Dispatcher(
-                    settings.pool, self.model, settings.retries, may_bundle=settings.store is None
+                    settings.pool, self.model, may_bundle=settings.store is None
                 )
-            self._dispatcher.run(points, receive, exact)
+            self._dispatcher.run(points, receive, job)
             return
         for index, point in enumerate(points):
-            if not receive(index, run_once(self.model, point, settings.retries, exact)):
+            if not receive(index, job(self.model, point)):
                 break
 
     def _run_together(self, missing: Mapping[bytes, Array]) -> dict[bytes, Run]:
@@ -390,7 +402,7 @@ class Runner:
 
     def _evaluate_batch(self, rows: Array) -> Outputs:
         """Call a vectorized model, and now and then check that it keeps the rows apart."""
-        columns = {name: rows[:, index] for index, name in enumerate(self._input_names)}
+        columns = {name: rows[:, index] for index, name in enumerate(self.input_names)}
         for name, value in self.constants.items():
             columns[name] = np.full(len(rows), float(value))
         with FileRecorder() as recorder:

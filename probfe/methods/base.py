@@ -222,6 +222,17 @@ class Curve(Response, Protocol):
         """
 
 
+def offered_gradients(response: Response, x: Array) -> Array | None:
+    """Return the derivatives that the model itself gives, or None if it offers none.
+
+    `x` has k points in physical values, which are run first if they are new. The result has the
+    shape (k, columns, n): for each column of `response.modes`, its derivatives with respect to the
+    n physical variables. One that the model does not give is NaN. A gradient counts as one run.
+    """
+    gradients = getattr(response, "gradients", None)  # a user's own `Response` need not have it
+    return None if gradients is None else gradients(x)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The base class of a method, with the options that every method accepts.

@@ -23,6 +23,7 @@ STUDY_KEYS = (
     "failed_runs",
     "evidence",
     "mesh_error",
+    "gradients",
 )
 #: These kinds have no key that is named like one of the study's. Other kinds may have.
 _KINDS_WITHOUT_STUDY_KEYS = (None, "reliability", "distribution", "sensitivity", "design")

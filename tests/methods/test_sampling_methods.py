@@ -121,10 +121,10 @@ def test_every_method_resumes_from_the_store(method, tmp_path):
 
 
 def interrupting(count, after, run_once=probfe.execution.runner.run_once):
-    def run(*arguments):
+    def run(*arguments, **options):
         if next(count) == after:
             raise KeyboardInterrupt
-        return run_once(*arguments)
+        return run_once(*arguments, **options)
 
     return run
 

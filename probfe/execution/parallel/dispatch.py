@@ -22,7 +22,7 @@ from probfe.core.errors import InputError, ProbfeError
 from probfe.execution.identity.fingerprint import own_modules
 from probfe.execution.parallel.pools import Pool
 from probfe.execution.parallel.worker import Origin, Task
-from probfe.execution.run import Run
+from probfe.execution.run import Job, Run
 from probfe.io.supervision import Interrupted, new_mark
 from probfe.model.base import Model
 
@@ -45,24 +45,23 @@ class Dispatcher:
     If `may_bundle` is true, a task may hold several points.
     """
 
-    def __init__(self, pool: Pool, model: Model, retries: int, may_bundle: bool) -> None:
+    def __init__(self, pool: Pool, model: Model, may_bundle: bool) -> None:
         self.pool = pool
         self.points_per_task = 1
-        self._retries = retries
         self._may_bundle = may_bundle
         self._model_id = uuid.uuid4().hex
         self._model = model if pool.shares_memory else _pickle_model(model)
         self._tasks_sent = 0
 
-    def run(self, points: Sequence[Mapping[str, float]], receive: Receiver, exact: bool) -> None:
-        """Run the points and pass each run to `receive`.
+    def run(self, points: Sequence[Mapping[str, float]], receive: Receiver, job: Job) -> None:
+        """Do the job at each point, and pass each run to `receive`.
 
         Once `receive` returns False, no more points start, but those under way still finish.
         """
-        _Batch(self, points, receive, exact).run()
+        _Batch(self, points, receive, job).run()
 
     def submit(
-        self, origin: Origin, points: list[Mapping[str, float]], exact: bool, with_model: bool
+        self, origin: Origin, points: list[Mapping[str, float]], job: Job, with_model: bool
     ) -> futures.Future[Any]:
         """Start one task. The first tasks carry the model even if `with_model` is false."""
         with_model = (
@@ -70,7 +69,7 @@ class Dispatcher:
         )
         self._tasks_sent += 1
         model = self._model if with_model else None
-        return self.pool.submit(Task(origin, self._model_id, model, points, self._retries, exact))
+        return self.pool.submit(Task(origin, self._model_id, model, points, job))
 
     def adjust_task_size(self, runs: Sequence[Run]) -> None:
         """Choose the number of points in the next tasks, from the slowest of these runs."""
@@ -113,13 +112,13 @@ class _Batch:
         dispatcher: Dispatcher,
         points: Sequence[Mapping[str, float]],
         receive: Receiver,
-        exact: bool,
+        job: Job,
     ) -> None:
         self._dispatcher = dispatcher
         self._pool = dispatcher.pool
         self._points = points
         self._receive = receive
-        self._exact = exact
+        self._job = job
         self._origin = Origin(driver=os.getpid(), mark=new_mark())
         self._waiting = collections.deque(range(len(points)))
         self._under_way: dict[futures.Future[Any], list[int]] = {}
@@ -184,7 +183,7 @@ class _Batch:
     def _start(self, indices: list[int], with_model: bool = False) -> None:
         points = [self._points[index] for index in indices]
         try:
-            future = self._dispatcher.submit(self._origin, points, self._exact, with_model)
+            future = self._dispatcher.submit(self._origin, points, self._job, with_model)
         except Exception as error:
             self._handle_lost_task(indices, error)
         else:

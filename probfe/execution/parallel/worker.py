@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from probfe.core.errors import DomainError, InputError
-from probfe.execution.run import Run, run_once
+from probfe.execution.run import Job, Run
 from probfe.io import supervision
 from probfe.model.base import Model
 
@@ -46,9 +46,7 @@ class Task:
     #: The model itself for a thread, or its pickle, or None if the worker should have it already.
     model: Model | bytes | None
     points: Sequence[Mapping[str, float]]
-    retries: int
-    #: If this is false, the model may give approximate outputs, within its `output_tolerance`.
-    exact: bool
+    job: Job
 
 
 def run_task(task: Task) -> list[Run] | None:
@@ -58,11 +56,11 @@ def run_task(task: Task) -> list[Run] | None:
         supervision.supervised(is_abandoned=_abandonment_test(task.origin.driver)),
     ):
         if isinstance(task.model, Model):
-            return [run_once(task.model, point, task.retries, task.exact) for point in task.points]
+            return [task.job(task.model, point) for point in task.points]
         model = _loaded_model(task.model_id, task.model)
         if model is None:
             return None
-        runs = (run_once(model, point, task.retries, task.exact) for point in task.points)
+        runs = (task.job(model, point) for point in task.points)
         return [_without_exception(run) for run in runs]
 
 

@@ -14,14 +14,22 @@ import sqlite3
 import time
 import urllib.parse
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 from probfe.core.errors import InputError, ProbfeError
+from probfe.execution.gradients import Gradients
 from probfe.execution.identity.input_files import Locations
 from probfe.execution.run import Run
-from probfe.execution.store.records import checksum_of, decode_run, encode_run
+from probfe.execution.store.records import (
+    checksum_of,
+    decode_gradients,
+    decode_run,
+    encode_gradients,
+    encode_run,
+)
 from probfe.io.files import cache_folder
 
 _LOGGER = logging.getLogger(__name__)
@@ -56,7 +64,13 @@ _MIGRATION_TO_FORMAT_2 = (
 )""",
     "PRAGMA user_version = 2",
 )
-# This table is added with its first row. A release that does not know it can still use the store.
+# Each of these tables is added with its first row. A release that does not know it can still use
+# the store.
+_GRADIENTS_SCHEMA = """CREATE TABLE IF NOT EXISTS gradients (
+    key BLOB PRIMARY KEY,
+    record TEXT NOT NULL,
+    checksum INTEGER NOT NULL
+)"""
 _MESH_CHECKS_SCHEMA = """CREATE TABLE IF NOT EXISTS mesh_checks (
     model TEXT NOT NULL,
     question TEXT NOT NULL,
@@ -64,6 +78,7 @@ _MESH_CHECKS_SCHEMA = """CREATE TABLE IF NOT EXISTS mesh_checks (
     checksum INTEGER NOT NULL,
     PRIMARY KEY (model, question)
 )"""
+_FIND_TABLE = "SELECT 1 FROM sqlite_master WHERE name = ?"
 # These are heuristics. A run that took longer than the first is worth a flush to the disk itself.
 # The second is how long to wait for another process that is writing.
 _DURABLE_RUN_SECONDS = 0.2
@@ -352,7 +367,7 @@ class Store:
 
     def find_mesh_check(self, model: str, question: str) -> str | None:
         """Return what a version of a model has answered about its mesh, unless that is damaged."""
-        if not self._query("SELECT 1 FROM sqlite_master WHERE name = 'mesh_checks'"):
+        if not self._query(_FIND_TABLE, "mesh_checks"):
             return None
         query = "SELECT answer, checksum FROM mesh_checks WHERE model = ? AND question = ?"
         for answer, checksum in self._query(query, model, question):
@@ -365,6 +380,20 @@ class Store:
         self._change(_MESH_CHECKS_SCHEMA)
         row = model, question, answer, checksum_of(question.encode(), answer)
         self._change("INSERT OR REPLACE INTO mesh_checks VALUES (?, ?, ?, ?)", *row)
+
+    def find_gradients(self, key: bytes) -> Gradients:
+        """Return the derivatives at the point of the run with this key, unless they are damaged."""
+        if not self._query(_FIND_TABLE, "gradients"):
+            return {}
+        rows = self._query("SELECT key, record, checksum FROM gradients WHERE key = ?", key)
+        return _intact_gradients(rows).get(key, {})
+
+    def add_gradients(self, key: bytes, gradients: Gradients) -> None:
+        """Commit all the derivatives that are known at the point of the run with this key."""
+        self._change(_GRADIENTS_SCHEMA)
+        record = encode_gradients(gradients)
+        row = key, record, checksum_of(key, record)
+        self._change("INSERT OR REPLACE INTO gradients VALUES (?, ?, ?)", *row)
 
     def add(self, runs: Sequence[tuple[bytes, Run]]) -> None:
         """Commit runs, each under its key."""
@@ -411,4 +440,20 @@ class Store:
         with self._connect_for_reading() as connection:
             rows = connection.execute("SELECT key, model, record FROM runs ORDER BY id")
             latest = {key: (model, record) for key, model, record in rows}
-        return [decode_run(model, record) for model, record in latest.values()]
+            gradients = {}
+            if connection.execute(_FIND_TABLE, ("gradients",)).fetchone():
+                rows = connection.execute("SELECT key, record, checksum FROM gradients")
+                gradients = _intact_gradients(rows)
+        runs = {key: decode_run(model, record) for key, (model, record) in latest.items()}
+        for key in gradients.keys() & runs.keys():
+            runs[key] = replace(runs[key], gradients=gradients[key])
+        return list(runs.values())
+
+
+def _intact_gradients(rows: Iterable[tuple[bytes, str, int]]) -> dict[bytes, Gradients]:
+    """Return, by key, the derivatives of the rows that match their checksums."""
+    return {
+        key: decode_gradients(record)
+        for key, record, checksum in rows
+        if isinstance(record, str) and checksum_of(key, record) == checksum
+    }

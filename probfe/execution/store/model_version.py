@@ -15,6 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from probfe.core.errors import InputError, ProbfeError, ProbfeWarning
+from probfe.execution.gradients import Gradients
 from probfe.execution.identity.digests import FileState, file_state
 from probfe.execution.identity.file_recorder import FileUse
 from probfe.execution.identity.fingerprint import Identity, identify, note_own_changes
@@ -59,6 +60,8 @@ class ModelVersion:
         self._uses_of_check: list[FileUse] = []
         #: The answers about the mesh, by the version's number and the question.
         self._mesh_checks: dict[tuple[int, str], str] = {}
+        #: The model's own derivatives, by the version's number and the key of the point's run.
+        self._gradients: dict[tuple[int, bytes], Gradients] = {}
         self._in_use = False
         self._last_used = 0.0
 
@@ -102,6 +105,26 @@ class ModelVersion:
                 replace(run, model=self.name, inputs={**defaults, **run.inputs}) for run in runs
             ]
             self._store.add([(key_of(self.name, run.inputs, run.tolerance), run) for run in named])
+
+    def find_gradients(self, inputs: Mapping[str, float]) -> Gradients:
+        """Return the derivatives that this version has given at these inputs, if any."""
+        key = key_of(self.name, inputs, 0.0)
+        gradients = self._gradients.get((self.number, key))
+        if gradients is None:
+            return self._store.find_gradients(key) if self._store else {}
+        return gradients
+
+    def keep_gradients(self, inputs: Mapping[str, float], run: Run) -> Gradients:
+        """Add a run's derivatives to those that are known at these inputs, and return them all."""
+        self.record_files(run._files)
+        gradients = dict(self.find_gradients(inputs))
+        for output, derivatives in run.gradients.items():
+            gradients[output] = {**gradients.get(output, {}), **derivatives}
+        key = key_of(self.name, inputs, 0.0)
+        self._gradients[self.number, key] = gradients
+        if self._store:
+            self._store.add_gradients(key, gradients)
+        return gradients
 
     def find_mesh_check(self, question: str) -> str | None:
         """Return this version's earlier answer to a question about its mesh, if there is one."""

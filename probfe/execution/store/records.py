@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from probfe.core.json_values import to_json_value
+from probfe.execution.gradients import Gradients
 from probfe.execution.run import Run
 
 _LARGEST_STORED_ERROR = 1e300  # JSON has no infinity
@@ -49,6 +50,25 @@ def encode_run(run: Run) -> str:
     if run.error is not None:
         record |= {"error": run.error, "log": run.log, "attempts": run.attempts}
     return json.dumps(record, separators=(",", ":"))
+
+
+def encode_gradients(gradients: Gradients) -> str:
+    """Return the record of a point's derivatives, in which one that is not known is null."""
+    return json.dumps(to_json_value(gradients), separators=(",", ":"))
+
+
+def decode_gradients(record: str) -> Gradients:
+    """Return the derivatives that a record holds."""
+
+    def decode(value: Any) -> Any:
+        if value is None:
+            return np.nan
+        return np.array(value) if isinstance(value, list) else value
+
+    return {
+        output: {name: decode(value) for name, value in derivatives.items()}
+        for output, derivatives in json.loads(record).items()
+    }
 
 
 def decode_run(model: str, record: str) -> Run:
