@@ -102,7 +102,9 @@ class ElementMaterials:
             If an element has no material or two, or a constant has the wrong number of values.
         """
         _ = self._snapshot  # this checks the materials
-        return list(zip(self._assignment.members, self._by_set.values(), strict=True))
+        return list(
+            zip(map(np.array, self._assignment.members), self._by_set.values(), strict=True)
+        )
 
     def is_isotropic(self, elements: ArrayLike | None = None) -> bool:
         """Return whether some elements all have a plain `Material`, with one E and one nu each.
@@ -189,11 +191,14 @@ class ElementMaterials:
         """
         young = np.empty(self._topology.element_count)
         nu = np.empty(self._topology.element_count)
-        for table, members in zip(self._snapshot.tables, self._assignment.members, strict=True):
+        for name, table, members in zip(
+            self._by_set, self._snapshot.tables, self._assignment.members, strict=True
+        ):
+            places = slice(None) if name is None else members
             temperatures = self._mean_temperatures(table, members)
-            constants = table.typical_constants(np.arange(len(members)), temperatures)
-            young[members] = constants[0][:, 0]
-            nu[members] = constants[1][:, 0]
+            constants = table.typical_constants(temperatures)
+            young[places] = constants[0][:, 0]
+            nu[places] = constants[1][:, 0]
         return young, nu
 
     def is_anisotropic(self) -> Array:
@@ -248,6 +253,8 @@ class ElementMaterials:
     @cached_property
     def _assignment(self) -> _Assignment:
         count = self._topology.element_count
+        if list(self._by_set) == [None]:
+            return self._topology.cached("one material", lambda: _one_material(count))
         assignment = _Assignment(np.full(count, -1), np.zeros(count, dtype=int), [])
         for index, name in enumerate(self._by_set):
             members = np.arange(count) if name is None else sets.elements_in(self._mesh, name)
@@ -352,6 +359,14 @@ class ElementMaterials:
             values = np.tensordot(at_nodes[block.cells[rows]], weights, axes=(1, 1))
             result[positions] = np.moveaxis(values, -1, 1)
         return result
+
+
+def _one_material(count: int) -> _Assignment:
+    """Return the assignment of one material to all elements, which problems may share."""
+    zeros = np.zeros(count, dtype=int)
+    numbers = np.arange(count)
+    zeros.flags.writeable = numbers.flags.writeable = False
+    return _Assignment(zeros, numbers, [numbers])
 
 
 def _describe(name: str | None) -> str:

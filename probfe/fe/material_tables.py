@@ -94,9 +94,12 @@ class MaterialTable:
         to_global = _strain_rotation(self._axes_at(rows, positions).mT)
         return (to_global @ strain[..., None])[..., 0]
 
-    def typical_constants(self, rows: Array, temperatures: Array) -> tuple[Array, Array]:
-        """Return E and nu (rows, points) of the stiffness's mean over all directions (Voigt)."""
-        constants = self._interpolate(self._constants, rows, temperatures)
+    def typical_constants(self, temperatures: Array) -> tuple[Array, Array]:
+        """Return E and nu (elements, points) of the mean stiffness over all directions (Voigt)."""
+        constants = self._constants[0, :, None]
+        if self.depends_on_temperature:
+            rows = np.arange(self._element_count)
+            constants = self._interpolate(self._constants, rows, temperatures)
         if self.is_isotropic:
             return constants[..., 0], constants[..., 1]
         diagonal = np.diagonal(constants, axis1=-2, axis2=-1)

@@ -280,6 +280,8 @@ class Problem:
     @cached_property
     def contact_pairs(self) -> list[ContactPairs]:
         """Each of the `interfaces`, as pairs of nodes."""
+        if not self.interfaces:
+            return []
         young, _ = self.element_materials.nearest_isotropic()
         return [pair_nodes(self.mesh, self._topology, young, c) for c in self.interfaces]
 

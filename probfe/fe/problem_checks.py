@@ -26,7 +26,7 @@ from probfe.fe.mesh.elements import Element, determinants
 from probfe.fe.mesh.topology import Topology, element_id
 from probfe.fe.supports import CombinedSupports, NormalHolds, Restraints
 
-_CHUNK_SIZE = 20_000  # elements at a time, to keep the memory small
+_CHUNK_SIZE = 2000  # elements at a time, to keep the memory small
 # Below these relative sizes, a determinant and an eigenvalue are zero but for rounding.
 _MIN_RELATIVE_JACOBIAN = 1e-12
 _MIN_RELATIVE_EIGENVALUE = 1e-12
@@ -92,17 +92,19 @@ def check_supports(
 
     If constraints leave the mechanism, the error is an `InputError` as well.
     """
-    if system is None or contacts:
+    if contacts:
         _check_rigid_motions(points, topology, supports, contacts, system)
         return
-    # With constraints the check costs as much as a reduced solution, so a repeat is skipped.
+    # The check is a good part of the cost of a reduced solution, so a repeat is skipped.
     restraints = supports.restraints
+    elimination = None if system is None else system.elimination
     arrays = points, restraints.held, restraints.nodes, restraints.axes, *supports.normal_holds
-    case = system.elimination, *(array.tobytes() for array in arrays)
     passed: list[tuple] = topology.cached("supported", list)
-    if case not in passed:
-        _check_rigid_motions(points, topology, supports, contacts, system)
-        passed[:] = [case]
+    for known_elimination, known_arrays in list(passed):
+        if known_elimination is elimination and all(map(np.array_equal, arrays, known_arrays)):
+            return
+    _check_rigid_motions(points, topology, supports, contacts, system)
+    passed[:] = [(elimination, [array.copy() for array in arrays])]
 
 
 def _check_rigid_motions(

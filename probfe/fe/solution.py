@@ -193,23 +193,39 @@ class Solution:
         """
         return self._recover(self.strain, strain, strain_measure(strain), within)
 
+    def _nodal_at(self, nodes: Array, name: str, within: str | None, is_strain: bool) -> Array:
+        """Return `nodal` or `nodal_strain` at some nodes, for the cost of their elements alone."""
+        if is_strain:
+            return self._recover(self.strain, name, strain_measure(name), within, nodes)[nodes]
+        return self._recover(self.stress, name, stress_measure(name), within, nodes)[nodes]
+
     def _recover(
-        self, field: StressField, name: str, measure: Callable[[Array], Array], within: str | None
+        self,
+        field: StressField,
+        name: str,
+        measure: Callable[[Array], Array],
+        within: str | None,
+        nodes: Array | None = None,
     ) -> Array:
-        """Return the measure `name` of a field at each node, from its most severe material."""
+        """Return the measure `name` of a field at each node, from its most severe material.
+
+        If `nodes` are given, only they are sure to have a value. The others may have NaN.
+        """
         materials = self.problem.materials
         if not isinstance(materials, Mapping) or len(materials) <= 1:
-            nodal = np.full(len(self.displacement), np.nan)
-            tensors = field.at_nodes(within=within)
+            tensors = field.at_nodes(nodes, within)
             has_value = ~np.isnan(tensors[:, 0])
-            nodal[has_value] = measure(tensors[has_value])
+            if nodes is None and has_value.all():
+                return np.ascontiguousarray(measure(tensors))
+            nodal = np.full(len(self.displacement), np.nan)
+            nodal[has_value if nodes is None else nodes[has_value]] = measure(tensors[has_value])
             return nodal
         labels = self._material_of_element
         if within is not None:
             counted = sets.elements_in(self.mesh, within)
             labels = np.full_like(labels, -1)
             labels[counted] = self._material_of_element[counted]
-        return most_severe_at_nodes(field, labels, name, measure)
+        return most_severe_at_nodes(field, labels, name, measure, nodes)
 
     @cached_property
     def _material_of_element(self) -> Array:

@@ -44,4 +44,4 @@ def strain_field(stress: StressField, materials: ElementMaterials) -> StressFiel
         strain[..., :3] -= poisson * values[..., :3].sum(axis=-1, keepdims=True)
         return strain / young[elements, None, None]
 
-    return stress._mapped(isotropic_strain)
+    return stress._mapped(isotropic_strain, is_strain=True)

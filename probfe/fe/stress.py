@@ -11,13 +11,13 @@ from typing import NamedTuple
 import meshio
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from probfe.core.errors import InputError
 from probfe.core.typing import Array
 from probfe.core.validation import refuse_unknown
 from probfe.fe.formulations import integration_rule, split_by_formulation
 from probfe.fe.mesh import sets
+from probfe.fe.mesh.nodal_sums import NodalSums, sums_at_nodes
 from probfe.fe.mesh.point_location import locate_points
 from probfe.fe.mesh.topology import Block, topology_of
 
@@ -33,6 +33,13 @@ SYMMETRY = "probfe_symmetry"
 IS_FROM_DECK = "is from a deck"
 #: The name of the point data in which it keeps its unit of length, as a number of millimetres.
 LENGTH_UNIT = "probfe_millimetres"
+
+# The von Mises stress squared is a weighted sum of the squares of xx - yy, yy - zz, zz - xx and
+# the three shears.
+_VON_MISES_TERMS = np.eye(6)
+_VON_MISES_TERMS[[1, 2, 0], [0, 1, 2]] = -1
+_VON_MISES_WEIGHTS = np.array([0.5, 0.5, 0.5, 3, 3, 3])
+_CHUNK_SIZE = 4096  # so many stresses at a time stay in the processor's cache
 
 # A heuristic: from this many components (10,000 stresses), speed matters more than the last digits.
 _MIN_SIZE_FOR_CLOSED_FORM = 60_000
@@ -57,9 +64,9 @@ def von_mises(stress: ArrayLike) -> Array:
     >>> float(von_mises([100, 0, 0, 0, 0, 0]))
     100.0
     """
-    xx, yy, zz, xy, yz, xz = np.moveaxis(np.asarray(stress, dtype=float), -1, 0)
-    normal = (xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2
-    return np.sqrt(normal / 2 + 3 * (xy**2 + yz**2 + xz**2))
+    terms = np.asarray(stress, dtype=float) @ _VON_MISES_TERMS
+    terms *= terms
+    return np.sqrt(terms @ _VON_MISES_WEIGHTS)
 
 
 def principal_stresses(stress: ArrayLike) -> Array:
@@ -86,7 +93,10 @@ def principal_stresses(stress: ArrayLike) -> Array:
     stress = np.asarray(stress, dtype=float)
     if stress.size < _MIN_SIZE_FOR_CLOSED_FORM:
         return np.linalg.eigvalsh(stress[..., TENSOR])[..., ::-1]
-    return _principal_stresses_by_lode_angle(stress)
+    rows = stress.reshape(-1, stress.shape[-1])
+    chunks = np.array_split(rows, len(rows) // _CHUNK_SIZE)
+    principal = np.vstack([_principal_stresses_by_lode_angle(chunk) for chunk in chunks])
+    return principal.reshape(*stress.shape[:-1], 3)
 
 
 def _principal_stresses_by_lode_angle(stress: Array) -> Array:
@@ -97,7 +107,7 @@ def _principal_stresses_by_lode_angle(stress: Array) -> Array:
     # The radius is the root of J2 / 3.
     radius = np.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy * xy + yz * yz + xz * xz)) / 6)
     j3 = xx * (yy * zz - yz * yz) + xy * (2 * yz * xz - xy * zz) - yy * xz * xz
-    cosine = np.cos(np.arccos(np.clip(j3 / (2 * radius**3 + 1e-300), -1, 1)) / 3)
+    cosine = np.cos(np.arccos(np.clip(j3 / (2 * radius**2 * radius + 1e-300), -1, 1)) / 3)
     largest = 2 * radius * cosine
     half_gap = radius * np.sqrt(3 * (1 - cosine * cosine))
     between_others = mean - largest / 2
@@ -147,7 +157,10 @@ class StressField:
     values : sequence of ndarray or of callable
         For each block of solids, the stress (elements, points, 6) at those locations. A function
         from row numbers to those rows of the array may stand in for it, so that only the stress
-        that is asked for is computed.
+        that is asked for is computed. For speed, that function may also have a method
+        `add_at_nodes(rows, targets, totals, strain)`, which adds the stress (or, with `strain`,
+        the elastic strain) at the nodes of those rows to `totals[targets]`. `targets` has the
+        shape (rows, nodes), and may repeat a number.
     axis : {"x", "y"}, optional
         If it is given, the mesh is a section in the xy plane of a body of revolution about it.
     length_unit : str, optional
@@ -304,40 +317,63 @@ class StressField:
         ndarray, shape (nodes, 6)
             The stress, with NaN at a node that has no element that counts.
         """
-        if nodes is None:
-            nodes = np.arange(self._topology.node_count)
-        elif isinstance(nodes, str):
+        topology = self._topology
+        if isinstance(nodes, str):
             nodes = sets.nodes_in(self.mesh, nodes)
-        nodes = np.atleast_1d(nodes)
         if isinstance(within, str):
             within = self._elements_in(within)
-        elements = np.asarray(() if within is None else within, int)
+        wanted = None if nodes is None else np.atleast_1d(nodes)
+        elements = None if within is None or np.size(within) == 0 else np.asarray(within, int)
 
-        totals = np.zeros((len(nodes), 6))
-        counts = np.zeros(len(nodes))
-        for index, block in enumerate(self._topology.blocks):
-            rows, matrix = self._topology.cached(
-                ("summation", index, nodes.tobytes(), elements.tobytes()),
-                functools.partial(self._summation_matrix, block, nodes, elements),
-            )
-            totals += matrix @ self._at_element_nodes(index, rows).reshape(-1, 6)
-            counts += np.diff(matrix.indptr)
-        return totals / np.where(counts > 0, counts, np.nan)[:, None]
+        def plan() -> tuple[NodalSums, Array | None]:
+            if wanted is None:
+                return sums_at_nodes(topology, None, elements), None
+            numbers = np.arange(topology.node_count)[wanted if wanted.size else []]
+            distinct, positions = np.unique(numbers, return_inverse=True)
+            is_in_order = np.array_equal(distinct, numbers)
+            return sums_at_nodes(topology, distinct, elements), None if is_in_order else positions
+
+        key = [None if a is None else (a.dtype.str, a.tobytes()) for a in (wanted, elements)]
+        sums, positions = topology.cached(("summation", *key), plan)
+        means = self._means(sums)
+        return means if positions is None else means[positions]
+
+    def _means(self, sums: NodalSums) -> Array:
+        """Return the means (sums, 6) of the stress at the elements' nodes."""
+        totals = np.zeros((sums.count + 1, 6))
+        for index, (parts, block) in enumerate(zip(self._parts, sums.blocks, strict=True)):
+            add_at_nodes = getattr(parts[0].values, "add_at_nodes", None)
+            if len(parts) == 1 and add_at_nodes is not None:
+                add_at_nodes(block.rows, block.targets, totals, False)
+            else:
+                block.add(functools.partial(self._at_element_nodes, index), totals)
+        means = totals[:-1]
+        means *= sums.shares
+        return means
 
     def _elements_in(self, name: str) -> Array:
         return sets.elements_in(self.mesh, name, section=self.axis is not None)
 
-    def _mapped(self, function: Callable[[Array, Array, Array], Array]) -> "StressField":
-        """Return the field of `function(elements, locations, stress)` where the stress is known."""
+    def _mapped(
+        self, function: Callable[[Array, Array, Array], Array], is_strain: bool = False
+    ) -> "StressField":
+        """Return the field of `function(elements, locations, stress)` where the stress is known.
 
-        def values(first: int, part: _Part, rows: Array) -> Array:
-            return function(first + rows, part.locations, part.values(rows))
+        `is_strain` says that the function gives the elastic strain.
+        """
+
+        def mapped(first: int, part: _Part) -> _Part:
+            def values(rows: Array) -> Array:
+                return function(first + rows, part.locations, part.values(rows))
+
+            add = getattr(part.values, "add_at_nodes", None)
+            if is_strain and add is not None:
+                vars(values)["add_at_nodes"] = lambda *arguments: add(*arguments[:3], True)
+            return part._replace(values=values)
 
         field = StressField(self.mesh, [], [], axis=self.axis)
         for block, parts in zip(self._topology.blocks, self._parts, strict=True):
-            field._parts.append(
-                [p._replace(values=functools.partial(values, block.first, p)) for p in parts]
-            )
+            field._parts.append([mapped(block.first, part) for part in parts])
         return field
 
     def _by_part(
@@ -396,25 +432,6 @@ class StressField:
         changes = values[:, 1:] - values[:, :1]
         gradients = np.linalg.solve(offsets.mT @ offsets, offsets.mT @ changes)  # least squares
         return weights @ values + (nodes - weights @ positions) @ gradients
-
-    def _summation_matrix(
-        self, block: Block, nodes: Array, elements: Array
-    ) -> tuple[Array, sparse.csr_array]:
-        """Return a block's rows that touch `nodes`, and the matrix that sums their values there.
-
-        Only `elements` count, or all elements if that is empty.
-        """
-        is_wanted = np.zeros(self._topology.node_count, dtype=bool)
-        is_wanted[nodes] = True
-        touching = is_wanted[block.cells]
-        if len(elements):
-            touching &= np.isin(block.first + np.arange(len(block.cells)), elements)[:, None]
-        rows = np.flatnonzero(touching.any(axis=1))
-        columns = np.flatnonzero(touching[rows])
-        entries = np.ones(len(columns)), (block.cells[rows].ravel()[columns], columns)
-        return rows, sparse.csr_array(entries, (self._topology.node_count, touching[rows].size))[
-            nodes
-        ]
 
 
 def _by_rows(values: Array | Callable[[Array], Array]) -> Callable[[Array], Array]:

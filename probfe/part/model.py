@@ -342,7 +342,7 @@ class PartModel(FEModel):
         )
         # The modes are rounded, since their last digits depend on the machine. Adding 0.0 turns
         # -0.0 into 0.0.
-        modes = [field.modes["nodes"][:20].round(3) + 0.0 for field in part.options.fields.values()]
+        modes = [f.modes.at_first_nodes(20).round(3) + 0.0 for f in part.options.fields.values()]
         options = self._options
         identity = self.backend, options.tables, options.symmetry, mesh_arrays, modes
         further: list[Any] = [self._mesher.identity()] if self._mesher and not self._part else []

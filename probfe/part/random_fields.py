@@ -5,8 +5,9 @@ to a normal or a lognormal distribution with the given mean and scatter at each 
 """
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import meshio
@@ -34,6 +35,35 @@ _UNREACHABLE_VARIANCE = 2.0  # no expansion keeps this share, so all the modes a
 _VARIANCE_ROUNDING = 1e-9
 
 
+class FieldModes(Mapping[str, Array]):
+    """The modes (points, modes) at a mesh's "elements" and "nodes", computed when first needed.
+
+    Most studies need no field at the nodes, which would take longer than all the rest.
+    """
+
+    def __init__(self, expansion: Expansion, mesh: meshio.Mesh, at_elements: Array | None) -> None:
+        self._expansion = expansion
+        self._points = mesh.points
+        if at_elements is None:
+            at_elements = expansion.modes_at(topology_of(mesh).centres(mesh.points))
+        self._known = {"elements": at_elements}
+
+    def __getitem__(self, location: str) -> Array:
+        if location == "nodes" and location not in self._known:
+            self._known[location] = self._expansion.modes_at(self._points)
+        return self._known[location]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(("elements", "nodes"))
+
+    def __len__(self) -> int:
+        return 2
+
+    def at_first_nodes(self, count: int) -> Array:
+        """Return the modes at the first nodes, without computing them at the others."""
+        return self._expansion.modes_at(self._points[:count])
+
+
 @dataclass(frozen=True, eq=False)
 class RandomField:
     """A normal or lognormal random field on a mesh.
@@ -48,7 +78,7 @@ class RandomField:
         Its mean and its scatter at each point.
     is_relative : bool
         Whether the scatter is a coefficient of variation, and not a standard deviation.
-    modes : dict
+    modes : FieldModes
         The modes of the underlying standard normal field, at the "nodes" and at the centres of the
         "elements".
     expansion : Expansion
@@ -64,20 +94,27 @@ class RandomField:
     mean: Quantity
     scatter: Quantity
     is_relative: bool
-    modes: dict[str, Array]
+    modes: FieldModes
     expansion: Expansion
     elements: Array
     kept_variance: float
     required_variance: float
 
-    @property
+    @cached_property
     def variables(self) -> list[str]:
         """The names of the modes' standard normal variables, such as "E[1]"."""
-        return [f"{self.name}[{i + 1}]" for i in range(self.modes["nodes"].shape[1])]
+        return [f"{self.name}[{i + 1}]" for i in range(self.expansion.weights.shape[1])]
 
     def evaluate(self, values: Values, location: str) -> Array:
         """Return the field at the "nodes" or at the "elements"."""
-        standard = self.modes[location] @ np.array([values[name] for name in self.variables])
+        return self.from_standard(self.standard(values, location), values)
+
+    def standard(self, values: Values, location: str) -> Array:
+        """Return the underlying standard normal field at the "nodes" or at the "elements"."""
+        return self.modes[location] @ np.array([values[name] for name in self.variables])
+
+    def from_standard(self, standard: Array, values: Values) -> Array:
+        """Scale the standard normal field to this field's distribution."""
         mean = self.mean(values)
         scatter = self.scatter(values)
         if np.any(scatter < 0) or (self.is_lognormal and np.any(mean <= 0)):
@@ -143,14 +180,15 @@ def parse_field(
     truncation = _parse_truncation(options)
     elements = _select_elements(name, options, mesh, parser, selector)
 
+    at_elements = None
     if inherited is None:
         _LOGGER.info("Finding the modes of the field %s on %s elements.", name, len(elements))
-        expansion, kept_variance = _expand(mesh, elements, kernel, lengths, truncation)
+        expansion, kept_variance, modes = _expand(mesh, elements, kernel, lengths, truncation)
+        if np.array_equal(elements, np.arange(topology_of(mesh).element_count)):
+            at_elements = modes
     else:
         expansion = inherited.expansion
         kept_variance = inherited.kept_variance
-    centres = topology_of(mesh).centres(mesh.points)
-    modes = {"elements": expansion.modes_at(centres), "nodes": expansion.modes_at(mesh.points)}
     scatter_key = find_one_key(options, ("std", "cov"))
     return RandomField(
         name=name,
@@ -158,7 +196,7 @@ def parse_field(
         mean=parser.quantity("mean", options["mean"], varying=True),
         scatter=parser.quantity(scatter_key, options[scatter_key], varying=True),
         is_relative=scatter_key == "cov",
-        modes=modes,
+        modes=FieldModes(expansion, mesh, at_elements),
         expansion=expansion,
         elements=elements,
         kept_variance=kept_variance,
@@ -205,8 +243,8 @@ def _select_elements(
 
 def _expand(
     mesh: meshio.Mesh, elements: Array, kernel: str, lengths: Array, truncation: _Truncation
-) -> tuple[Expansion, float]:
-    """Return the expansion on some elements, and the share of the variance that it keeps."""
+) -> tuple[Expansion, float, Array]:
+    """Return the expansion on some elements, the share of the variance it keeps, and its modes."""
     topology = topology_of(mesh)
     centres = topology.centres(mesh.points)
     volumes = np.abs(topology.volumes(mesh.points))

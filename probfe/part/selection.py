@@ -18,6 +18,7 @@ from probfe.core.typing import Array
 from probfe.core.validation import positive, unknown, within
 from probfe.fe.io.meshing.request import Cut
 from probfe.fe.mesh import sets
+from probfe.fe.mesh.topology import share_cells
 from probfe.part.parameters import QuantityParser, Values, check_keys
 from probfe.part.selection_geometry import (
     Limit,
@@ -227,6 +228,7 @@ class SetSelector:
                 "run. Put a number in its place."
             )
         mesh = copy.copy(self.mesh)
+        share_cells(mesh)
         faults = Faults()
         for name, definition in self._definitions.items():
             members = [definition.within] if isinstance(definition, Selection) else definition

@@ -153,16 +153,15 @@ def scalar_data(mesh: meshio.Mesh) -> dict[str, dict[str, Array]]:
     data. Expressions may use these names.
     """
     topology = topology_of(mesh)
-    incidence = topology.incidence
     at_nodes = {}
     at_elements = {}
     for name, values in _scalars_only(mesh.point_data).items():
         at_nodes[name] = values
-        at_elements[name] = _row_means(incidence, values)
+        at_elements[name] = _row_means(topology.incidence, values)
     cell_data = {name: solid_cell_data(mesh, name) for name in mesh.cell_data}
     for name, values in _scalars_only(cell_data).items():
         at_elements[name] = values
-        at_nodes[name] = _row_means(incidence.T, values)
+        at_nodes[name] = _row_means(topology.incidence.T, values)
     return {"elements": at_elements, "nodes": at_nodes}
 
 

@@ -64,6 +64,8 @@ def build_template(centreline: Centreline, diameter: float, elements: int) -> Te
     stations = np.r_[stations, (stations[starts] + stations[ends]) // 2]
     on_surface = np.r_[on_surface, midside_on_surface]
     node_sets = _node_sets(stations, on_surface, landmark_stations)
+    cells = np.array(cells)
+    cells.flags.writeable = False  # so that no run has to check whether they have changed
     return Template(cells, in_disc.T.copy(), stations, landmark_stations, node_sets)
 
 

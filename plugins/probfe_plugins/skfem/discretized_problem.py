@@ -1,5 +1,7 @@
 """Hold one problem's shape, materials and loads as arrays in the solver's numbering."""
 
+import weakref
+
 import numpy as np
 
 from probfe import InputError
@@ -10,6 +12,37 @@ from probfe_plugins.skfem.dof_map import DofMap
 from probfe_plugins.skfem.formulations import element_integrals
 from probfe_plugins.skfem.free_directions import FreeDirections
 from probfe_plugins.skfem.linear_constraints import LinearConstraints
+
+
+class _Shape:
+    """Coordinates in the solver's numbering, which successive problems of one shape share."""
+
+    def __init__(self, dof_map: DofMap, mesh_points: Array) -> None:
+        self.mesh_points = mesh_points.copy()  # the caller may use its array again
+        self.points = np.take(mesh_points, dof_map.order, axis=0)
+        #: Whether no element is inverted or flat, as far as that has been checked.
+        self.is_valid = False
+
+
+_latest_shapes: "weakref.WeakKeyDictionary[DofMap, _Shape]" = weakref.WeakKeyDictionary()
+
+
+def _shape_of(dof_map: DofMap, problem: Problem) -> _Shape:
+    shape = _latest_shapes.get(dof_map)
+    if shape is None or not np.array_equal(shape.mesh_points, problem.points):
+        shape = _latest_shapes[dof_map] = _Shape(dof_map, problem.points)
+    return shape
+
+
+def _renumber(dof_map: DofMap, vectors: Array) -> Array:
+    """Return a field (nodes, 3) in the solver's numbering. It is usually zero at most nodes."""
+    entries = np.flatnonzero(vectors.ravel() != 0)
+    if len(entries) > len(vectors):
+        return np.take(vectors, dof_map.order, axis=0)
+    nodes, axes = np.divmod(entries, 3)
+    renumbered = np.zeros(vectors.shape)
+    renumbered[dof_map.inverse_order[nodes], axes] = vectors[nodes, axes]
+    return renumbered
 
 
 class DiscretizedProblem:
@@ -48,12 +81,16 @@ class DiscretizedProblem:
     ) -> None:
         self.dof_map = dof_map
         self.problem = problem
-        self.points = np.take(problem.points, dof_map.order, axis=0)
+        self._shape = _shape_of(dof_map, problem)
+        self.points = self._shape.points
         self.integrals = element_integrals(dof_map, problem, self.points)
         self.reference_modulus = self.integrals.reference_modulus
         restraints = problem.restraints
         self.not_held = self.free = FreeDirections(dof_map, restraints)
-        self.held_values = np.take(restraints.to_global(restraints.values), dof_map.order, axis=0)
+        values = restraints.values
+        if len(restraints.nodes):
+            values = restraints.to_global(values)
+        self.held_values = _renumber(dof_map, values)
         self.prescribed = self.held_values
         self.constraints: LinearConstraints | None = None
         if (links := constraint_links(problem)) is not None:
@@ -63,14 +100,18 @@ class DiscretizedProblem:
                 _check_contact(dof_map, known)
             self.constraints = known
             self.prescribed = known.particular_solution(self.held_values)
-        self.loads = np.take(problem.nodal_forces, dof_map.order, axis=0) / self.reference_modulus
+        self.loads = _renumber(dof_map, problem.nodal_forces)
+        self.loads /= self.reference_modulus
         self.integrals.add_thermal_forces(self.loads)
-        self.forces = self._to_free(self.loads)
+        self.forces = self.to_free(self.loads)
 
-    def _to_free(self, forces: Array) -> Array:
+    def to_free(self, forces: Array) -> Array:
+        """Return the forces on the free DOFs that some nodal forces amount to."""
         if self.constraints is None:
             return self.free.project(forces)
         return self.constraints.condense(forces)
+
+    _to_free = to_free
 
     def to_unknowns(self, displacement: Array) -> Array:
         """Return the part of a displacement that the equations are solved for."""
@@ -96,13 +137,15 @@ class DiscretizedProblem:
 
     def check_elements(self) -> None:
         """Raise `ModelError` if an element is inverted or flat."""
-        self.integrals.check()
+        if not self._shape.is_valid:
+            self.integrals.check()
+            self._shape.is_valid = True
 
     def right_hand_side(self) -> Array:
         """Return the forces on the free DOFs, including those from prescribed displacements."""
         if not self.prescribed.any():
             return self.forces
-        return self._to_free(self.loads - self.internal_forces(self.prescribed))
+        return self.to_free(self.loads - self.internal_forces(self.prescribed))
 
     def internal_forces(self, displacement: Array) -> Array:
         """Return the scaled stiffness, without any constraint, times a displacement."""

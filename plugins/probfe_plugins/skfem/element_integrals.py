@@ -4,7 +4,8 @@ The rest of the solver knows the elements and their materials only through `Elem
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,9 +75,9 @@ class ElementIntegrals:
         body = self.body
         return (
             self.is_same_kind(other)
-            and np.array_equal(body.points, other.body.points)
-            and np.allclose(body.shear, other.body.shear, rtol=_SAME_MODULUS_TOLERANCE, atol=0)
-            and np.allclose(body.lame, other.body.lame, rtol=_SAME_MODULUS_TOLERANCE, atol=0)
+            and (body.points is other.body.points or np.array_equal(body.points, other.body.points))
+            and _are_same_moduli(body.shear, other.body.shear)
+            and _are_same_moduli(body.lame, other.body.lame)
         )
 
     def is_same_kind(self, other: "ElementIntegrals") -> bool:
@@ -136,11 +137,15 @@ class ElementIntegrals:
     def stress_field(self, displacement: Array) -> StressField:
         """Return the stress of a solution, which is computed only when it is asked for."""
         locations = []
-        stress_functions = []
+        stress_functions: list[Callable[[Array], Array]] = []
         for block in self._dof_map.blocks:
             tables = block.tables
-            locations.append(tables.nodes if tables.is_tetrahedron else tables.points)
-            stress_functions.append(functools.partial(self._stress, displacement, block))
+            if tables.is_tetrahedron:
+                locations.append(tables.nodes)
+                stress_functions.append(_TetrahedronStress(self.body, block, displacement))
+            else:
+                locations.append(tables.points)
+                stress_functions.append(functools.partial(self._stress, displacement, block))
         return StressField(self._problem.mesh, locations, stress_functions)
 
     def _arguments(self, block: ElementBlock) -> tuple[Array, ...]:
@@ -155,14 +160,40 @@ class ElementIntegrals:
         )
 
     def _stress(self, displacement: Array, block: ElementBlock, rows: Array) -> Array:
-        """Return the stress at the nodes of tetrahedra, or the integration points of others."""
+        """Return the stress at the integration points of some rows of a block."""
         points, cells, derivatives, _, lame, shear = self._arguments(block)
-        modulus = self.reference_modulus
-        if block.tables.is_tetrahedron:
-            shapes = block.tables.shapes
-            return kernels.nodal_stresses(
-                points, cells, derivatives, shapes, lame, shear, displacement, modulus, rows
-            )
-        return modulus * kernels.integration_point_stresses(
+        return self.reference_modulus * kernels.integration_point_stresses(
             points, cells[rows], derivatives, lame[rows], shear[rows], displacement
         )
+
+
+class _TetrahedronStress(NamedTuple):
+    """The stress of a block of tetrahedra at their nodes, as a `StressField` takes it."""
+
+    body: Body
+    block: ElementBlock
+    displacement: Array
+
+    def __call__(self, rows: Array) -> Array:
+        return kernels.nodal_stresses(*self._arguments(strain=False), rows)
+
+    def add_at_nodes(self, rows: Array, targets: Array, totals: Array, strain: bool) -> None:
+        """Add the stress, or the strain, at the nodes of some rows to `totals[targets]`."""
+        kernels.add_nodal_stresses(*self._arguments(strain), rows, targets, totals)
+
+    def _arguments(self, strain: bool) -> tuple[Any, ...]:
+        body = self.body
+        block = self.block
+        lame = body.lame[block.span]
+        shear = body.shear[block.span]
+        modulus = body.reference_modulus
+        if strain:  # with these constants, Hooke's law gives the strain
+            lame = np.zeros_like(lame)
+            shear = np.full_like(shear, 0.5)
+            modulus = 1.0
+        tables = block.tables.derivatives, block.tables.shapes
+        return body.points, block.cells, *tables, lame, shear, self.displacement, modulus
+
+
+def _are_same_moduli(first: Array, second: Array) -> bool:
+    return bool((np.abs(first - second) <= _SAME_MODULUS_TOLERANCE * np.abs(second)).all())

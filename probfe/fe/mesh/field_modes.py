@@ -70,7 +70,7 @@ def karhunen_loeve(
     points = centres if at is None else np.asarray(at, dtype=float)
     if points.shape[1:] != (3,):
         raise InputError(f"at must have the shape (points, 3), not {points.shape}.")
-    expansion, kept_variance = random_fields.karhunen_loeve(
+    expansion, kept_variance, at_centres = random_fields.karhunen_loeve(
         centres,
         np.abs(topology.volumes(mesh.points)),
         kernel,
@@ -78,4 +78,4 @@ def karhunen_loeve(
         check_probability("variance", variance),
         check_integer("max_modes", max_modes),
     )
-    return expansion.modes_at(points), kept_variance
+    return at_centres if at is None else expansion.modes_at(points), kept_variance

@@ -5,20 +5,33 @@ The modes are the eigenfunctions of the field's correlation. The eigenproblem is
 with the size of the mesh times the number of modes, and never with the square of the mesh's size.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, spatial
 
 from probfe.core.typing import Array
 
-#: The correlation of two points, as a function of their distance in correlation lengths.
-KERNELS: dict[str, Callable[[Array], Array]] = {
-    "exponential": lambda d: np.exp(-d),
-    "gaussian": lambda d: np.exp(-d * d),
-    "matern-3/2": lambda d: (1 + 3**0.5 * d) * np.exp(-(3**0.5) * d),
-    "matern-5/2": lambda d: (1 + 5**0.5 * d + 5 / 3 * d * d) * np.exp(-(5**0.5) * d),
+
+class Kernel(NamedTuple):
+    """The correlation (1 + a d + b d^2) exp(-c d - e d^2) of points d correlation lengths apart."""
+
+    a: float = 0.0
+    b: float = 0.0
+    c: float = 0.0
+    e: float = 0.0
+
+    def __call__(self, d: Array) -> Array:
+        """Return the correlation at some distances."""
+        return (1 + d * (self.a + self.b * d)) * np.exp(-d * (self.c + self.e * d))
+
+
+KERNELS = {
+    "exponential": Kernel(c=1.0),
+    "gaussian": Kernel(e=1.0),
+    "matern-3/2": Kernel(a=3**0.5, c=3**0.5),
+    "matern-5/2": Kernel(a=5**0.5, b=5 / 3, c=5**0.5),
 }
 
 # These constants are heuristics.
@@ -26,9 +39,16 @@ _MAX_CLUSTERS = 2000  # this keeps the dense eigenproblem small
 _FINEST_GRID = 1000  # the cells along the longest side of the first grid that is tried
 _MIN_GRID_GROWTH = 1.05  # the least factor by which the next grid's cells are larger
 _NEGLIGIBLE_EIGENVALUE = 1e-10  # relative to the largest
-# Points and elements are taken this many at a time, to keep the memory small.
-_POINT_CHUNK_SIZE = 2000
-_ELEMENT_CHUNK_SIZE = 20_000
+_CHUNK_SIZE = 24  # the correlations of so many points stay in the processor's cache
+_MIN_PAIRS_TO_COMPILE = 1_000_000  # for fewer pairs of points, NumPy is fast enough
+# The modes are first evaluated as far as the eigenvalues say, with this share more.
+_SPARE_MODES = 0.25
+# Subspace iteration has twice as many vectors as modes, and these. It pays only if the matrix has
+# many times as many rows as it has vectors.
+_SPARE_VECTORS = 20
+_MIN_ROWS_PER_VECTOR = 12
+_MAX_SUBSPACE_ITERATIONS = 16
+_EIGENVECTOR_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,43 +74,109 @@ class Expansion:
 
     def modes_at(self, points: Array) -> Array:
         """Return the modes (points, modes), each scaled by its standard deviation."""
-        modes = []
-        for chunk in np.array_split(points / self.lengths, len(points) // _POINT_CHUNK_SIZE + 1):
-            correlations = KERNELS[self.kernel](spatial.distance.cdist(chunk, self.clusters))
-            modes.append(correlations @ self.weights)
-        return np.vstack(modes)
+        scaled = np.ascontiguousarray(points / self.lengths)
+        if len(points) * len(self.clusters) < _MIN_PAIRS_TO_COMPILE:
+            return _correlations(self.kernel, scaled, self.clusters) @ self.weights
+        from probfe.fe.mesh.correlation_loops import fill_correlations  # numba loads slowly
+
+        clusters = np.ascontiguousarray(self.clusters.T)
+        coefficients = tuple(KERNELS[self.kernel])
+        weights = np.ascontiguousarray(self.weights)
+        correlations = np.empty((_CHUNK_SIZE, len(self.clusters)))
+        modes = np.empty((len(points), weights.shape[1]))
+        for start in range(0, len(points), _CHUNK_SIZE):
+            chunk = scaled[start : start + _CHUNK_SIZE]
+            fill_correlations(chunk, clusters, coefficients, correlations)
+            np.matmul(correlations[: len(chunk)], weights, out=modes[start : start + _CHUNK_SIZE])
+        return modes
+
+
+def _correlations(kernel: str, points: Array, clusters: Array) -> Array:
+    """Return the correlation of each point with each cluster. Both are in correlation lengths."""
+    if len(points) * len(clusters) < _MIN_PAIRS_TO_COMPILE:
+        return KERNELS[kernel](spatial.distance.cdist(points, clusters))
+    from probfe.fe.mesh.correlation_loops import fill_correlations  # numba loads slowly
+
+    correlations = np.empty((len(points), len(clusters)))
+    coordinates = np.ascontiguousarray(points), np.ascontiguousarray(clusters.T)
+    fill_correlations(*coordinates, tuple(KERNELS[kernel]), correlations)
+    return correlations
 
 
 def karhunen_loeve(
     centres: Array, volumes: Array, kernel: str, lengths: Array, variance: float, max_modes: int
-) -> tuple[Expansion, float]:
+) -> tuple[Expansion, float, Array]:
     """Find the fewest modes, up to `max_modes`, that keep the share `variance` of the variance.
 
-    `centres` and `volumes` are those of the elements. Return the expansion and the share it keeps.
+    `centres` and `volumes` are those of the elements. Return the expansion, the share that it
+    keeps, and its modes at the centres.
     """
-    clusters, volume_shares = _cluster(centres / lengths, volumes / volumes.sum())
-    weights = _nystrom_weights(clusters, volume_shares, kernel, max_modes)
+    shares = volumes / volumes.sum()
+    clusters, volume_shares = _cluster(centres / lengths, shares)
+    eigenvalues, weights = _nystrom_weights(clusters, volume_shares, kernel, max_modes)
     expansion = Expansion(kernel, lengths, clusters, weights)
 
     # The variance is measured on the elements themselves, so what the clusters miss counts as lost.
-    chunks = np.array_split(np.arange(len(centres)), len(centres) // _ELEMENT_CHUNK_SIZE + 1)
-    by_mode = sum(volumes[rows] @ expansion.modes_at(centres[rows]) ** 2 for rows in chunks)
-    cumulative = np.cumsum(by_mode) / volumes.sum()
+    expected_count = np.searchsorted(np.cumsum(eigenvalues), variance) + 1
+    for tried in (int((1 + _SPARE_MODES) * expected_count) + 1, len(eigenvalues)):
+        modes = replace(expansion, weights=weights[:, :tried]).modes_at(centres)
+        cumulative = np.cumsum(np.einsum("e,em,em->m", shares, modes, modes))
+        if cumulative[-1] >= variance or tried >= len(eigenvalues):
+            break
     count = min(int(np.searchsorted(cumulative, variance)) + 1, len(cumulative))
-    return replace(expansion, weights=weights[:, :count]), min(float(cumulative[count - 1]), 1)
+    expansion = replace(expansion, weights=weights[:, :count])
+    return expansion, min(float(cumulative[count - 1]), 1), np.ascontiguousarray(modes[:, :count])
 
 
-def _nystrom_weights(clusters: Array, volume_shares: Array, kernel: str, max_modes: int) -> Array:
-    """Solve the eigenproblem on the clusters, and return the weights, the largest mode first."""
+def _nystrom_weights(
+    clusters: Array, volume_shares: Array, kernel: str, max_modes: int
+) -> tuple[Array, Array]:
+    """Solve the eigenproblem on the clusters. Return the eigenvalues, falling, and the weights."""
     count = len(clusters)
     roots = np.sqrt(volume_shares)
-    matrix = roots[:, None] * KERNELS[kernel](spatial.distance.cdist(clusters, clusters)) * roots
-    values, vectors = linalg.eigh(matrix, subset_by_index=[max(count - max_modes, 0), count - 1])
+    matrix = _correlations(kernel, clusters, clusters)
+    matrix *= roots[:, None]
+    matrix *= roots
+    values, vectors = _by_subspace_iteration(matrix, max_modes) or linalg.eigh(
+        matrix, subset_by_index=[max(count - max_modes, 0), count - 1]
+    )
     order = np.flatnonzero(values > _NEGLIGIBLE_EIGENVALUE * values[-1])[::-1]
     # A mode's sign is arbitrary and must not depend on the machine, so an irregular vector sets it.
     irregular = np.sin(np.arange(1, count + 1) ** 2.0)
     signs = np.sign(irregular @ vectors[:, order])
-    return roots[:, None] * vectors[:, order] * signs / np.sqrt(values[order])
+    return values[order], roots[:, None] * vectors[:, order] * signs / np.sqrt(values[order])
+
+
+def _by_subspace_iteration(matrix: Array, count: int) -> tuple[Array, Array] | None:
+    """Return the `count` largest eigenvalues, rising, with their vectors, or None if that fails.
+
+    An eigenvector's error is at most its residual over the gap to the next eigenvalue (Davis and
+    Kahan 1970). So this fails if eigenvalues are repeated, as on a symmetric part. Their vectors
+    are then one choice of many, which must remain that of LAPACK.
+    """
+    size = 2 * count + _SPARE_VECTORS
+    if len(matrix) < _MIN_ROWS_PER_VECTOR * size:
+        return None
+    product = matrix @ np.random.default_rng(0).standard_normal((len(matrix), size))
+    previous_error = np.inf
+    for remaining in reversed(range(_MAX_SUBSPACE_ITERATIONS)):
+        basis = linalg.qr(product, mode="economic", check_finite=False)[0]
+        product = matrix @ basis
+        values, rotation = np.linalg.eigh(basis.T @ product)
+        wanted = rotation[:, -count:]
+        vectors = basis @ wanted
+        residuals = np.linalg.norm(product @ wanted - vectors * values[-count:], axis=0)
+        steps = np.diff(values, append=np.inf)
+        gaps = np.minimum(steps[-count:], steps[-count - 1 : -1])
+        if (residuals < _EIGENVECTOR_TOLERANCE * gaps).all():
+            return values[-count:], vectors
+        # The iteration is given up if, at its present rate, it would not converge in time.
+        error = max(float(residuals.max()), np.finfo(float).tiny)
+        rate = min(error / previous_error, 1.0)
+        if error * rate**remaining > _EIGENVECTOR_TOLERANCE * values[-count]:
+            break
+        previous_error = error
+    return None
 
 
 def _cluster(points: Array, weights: Array) -> tuple[Array, Array]:
@@ -101,14 +187,15 @@ def _cluster(points: Array, weights: Array) -> tuple[Array, Array]:
     if len(points) <= _MAX_CLUSTERS:
         return points, weights
     cell_size = np.ptp(points, axis=0).max() / _FINEST_GRID
+    offsets = points - points.min(axis=0)
     while True:
-        indices = ((points - points.min(axis=0)) / cell_size).astype(np.int64)
+        indices = (offsets / cell_size).astype(np.int64)
         cell_keys = indices @ [1, 2**20, 2**40]  # three indices packed into one integer
-        _, labels = np.unique(cell_keys, return_inverse=True)
-        count = labels.max() + 1
+        count = 1 + np.count_nonzero(np.diff(np.sort(cell_keys)))
         if count <= _MAX_CLUSTERS:
             break
         cell_size *= max((count / _MAX_CLUSTERS) ** (1 / 3), _MIN_GRID_GROWTH)
+    _, labels = np.unique(cell_keys, return_inverse=True)
     totals = np.bincount(labels, weights)
     centroids = [np.bincount(labels, weights * coordinate) / totals for coordinate in points.T]
     return np.column_stack(centroids), totals

@@ -4,6 +4,7 @@ The runs of a study usually differ in coordinates, materials and loads, but not 
 `topology_of` therefore returns the same object for all of them, and each result is computed once.
 """
 
+import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,7 +27,8 @@ FILE_ID = "file_id"
 # These limits on memory are heuristics.
 _MAX_CACHED_TOPOLOGIES = 3
 _MAX_CACHED_RESULTS = 64
-_CHUNK_SIZE = 20_000  # elements at a time
+_CHUNK_SIZE = 5000  # elements at a time
+_MAX_ELEMENTS_IN_CACHE = 10_000  # the nodal values of more do not fit in a processor's cache
 
 _recent_topologies: list["Topology"] = []
 
@@ -45,14 +47,12 @@ class Block:
         return slice(self.first, self.first + len(self.cells))
 
 
-class _FaceTable(NamedTuple):
-    """All the elements' faces of one type, with a row for each face of each element."""
+class _Faces(NamedTuple):
+    """What follows from matching the faces of all the elements."""
 
-    face: Element
-    cells: Array
-    owners: Array
-    #: Two elements that share a face have the same label in their rows for it.
-    labels: Array
+    surface: list[tuple[Element, Array]]
+    body_count: int
+    body_of_element: Array
 
 
 class Topology:
@@ -81,6 +81,8 @@ class Topology:
             self.blocks.append(Block((SOLIDS | SECTIONS)[cell_type], read_only, self.element_count))
             self.element_count += len(cells)
         self._cache: dict[Hashable, Any] = {}
+        #: For each block, a read-only array that is known to equal its cells.
+        self._equal_cells = [block.cells for block in self.blocks]
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Return `compute()`, and keep it for later calls with the same key."""
@@ -95,10 +97,17 @@ class Topology:
         """Return whether this is the topology of a mesh with so many nodes and these solids."""
         if self.node_count != nodes or len(self.blocks) != len(solids):
             return False
-        return all(
-            block.element.name == cell_type and np.array_equal(block.cells, cells)
-            for block, (cell_type, cells) in zip(self.blocks, solids, strict=True)
-        )
+        for index, (block, (cell_type, cells)) in enumerate(zip(self.blocks, solids, strict=True)):
+            if block.element.name != cell_type:
+                return False
+            is_known = cells is block.cells or cells is self._equal_cells[index]
+            if is_known and not cells.flags.writeable:
+                continue
+            if not np.array_equal(block.cells, cells):
+                return False
+            if not cells.flags.writeable and cells.flags.owndata:
+                self._equal_cells[index] = cells
+        return True
 
     @cached_property
     def used(self) -> Array:
@@ -109,43 +118,68 @@ class Topology:
         return used
 
     @cached_property
-    def _face_tables(self) -> list[_FaceTable]:
-        cells_by_type: dict[Element, list[Array]] = {}
-        owners_by_type: dict[Element, list[Array]] = {}
+    def _faces(self) -> _Faces:
+        by_type: dict[Element, list[tuple[Block, tuple[int, ...]]]] = {}
         for block in self.blocks:
-            owners = np.arange(self.element_count)[block.span]
             for face, nodes in block.element.faces:
-                cells_by_type.setdefault(face, []).append(block.cells[:, nodes])
-                owners_by_type.setdefault(face, []).append(owners)
-        tables = []
-        for face, parts in cells_by_type.items():
-            cells = np.concatenate(parts)
-            labels = label_rows(cells[:, : face.corners])
-            tables.append(_FaceTable(face, cells, np.concatenate(owners_by_type[face]), labels))
-        return tables
+                by_type.setdefault(face, []).append((block, nodes))
+        surface = []
+        neighbours = []
+        for face, sides in by_type.items():
+            labels = label_rows(np.vstack([b.cells[:, n[: face.corners]] for b, n in sides]))
+            owners = np.concatenate([np.arange(b.first, b.span.stop) for b, _ in sides])
+            is_outside = np.bincount(labels)[labels] == 1
+            masks = np.split(is_outside, np.cumsum([len(b.cells) for b, _ in sides])[:-1])
+            cells = [b.cells[mask][:, n] for (b, n), mask in zip(sides, masks, strict=True)]
+            surface.append((face, np.ascontiguousarray(np.vstack(cells))))
 
-    @cached_property
+            # Each element is linked to one of those that have the same face.
+            one_owner = np.empty(len(labels), dtype=owners.dtype)
+            one_owner[labels] = owners
+            others = one_owner[labels]
+            is_link = others != owners
+            neighbours.append([owners[is_link], others[is_link]])
+        first, second = np.hstack(neighbours)
+        shape = self.element_count, self.element_count
+        graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape)
+        return _Faces(surface, *csgraph.connected_components(graph, directed=False))
+
+    @property
     def surface(self) -> list[tuple[Element, Array]]:
         """The faces that belong to one element only, by type, with outward normals."""
-        return [
-            (table.face, table.cells[np.bincount(table.labels)[table.labels] == 1])
-            for table in self._face_tables
-        ]
+        return self._faces.surface
 
     @cached_property
     def bodies(self) -> sparse.csr_array:
         """Which nodes (columns) each body (row) has. A body's elements are joined by faces."""
-        incidences = []
-        for table in self._face_tables:
-            entries = np.ones(len(table.owners)), (table.owners, table.labels)
-            incidences.append(sparse.coo_array(entries, (self.element_count, len(table.labels))))
-        element_faces = sparse.hstack(incidences).tocsr()
-        neighbours = element_faces @ element_faces.T
-        count, body_of_element = csgraph.connected_components(neighbours, directed=False)
-
+        _, count, body_of_element = self._faces
+        if count == 1:
+            return sparse.csr_array(self.used[None])
         elements, nodes = self.element_node_pairs()
-        memberships = np.ones(len(nodes), bool), (body_of_element[elements], nodes)
-        return sparse.csr_array(memberships, (count, self.node_count))
+        memberships = np.ones(len(nodes), bool), (nodes, body_of_element[elements])
+        return sparse.csr_array(memberships, (self.node_count, count)).T.tocsr()
+
+    def sort_by_place(self, block: Block, rows: Array) -> Array:
+        """Sort rows of a block so that neighbours follow each other, if that makes a loop faster.
+
+        A mesher may number its elements at random, and a loop then waits for the memory.
+        """
+        if len(rows) <= _MAX_ELEMENTS_IN_CACHE:
+            return rows
+        ranks = self._corner_ranks[block.cells[rows, : block.element.corners].T].min(axis=0)
+        return rows[np.argsort(ranks, kind="stable")]
+
+    @cached_property
+    def _corner_ranks(self) -> Array:
+        """The position of each corner node in an order of breadth-first search."""
+        corners = [block.cells[:, : block.element.corners] for block in self.blocks]
+        first = np.concatenate([cells[:, :-1].ravel() for cells in corners])
+        second = np.concatenate([cells[:, 1:].ravel() for cells in corners])
+        links = np.ones(len(first), bool), (first, second)
+        graph = sparse.csr_array(links, (self.node_count, self.node_count))
+        ranks = np.empty(self.node_count, dtype=np.int32)
+        ranks[csgraph.reverse_cuthill_mckee(graph)] = np.arange(self.node_count)
+        return ranks
 
     def element_node_pairs(self) -> tuple[Array, Array]:
         """Return the element and the node of every entry of the connectivity."""
@@ -157,9 +191,13 @@ class Topology:
     @cached_property
     def incidence(self) -> sparse.csr_array:
         """Which nodes (columns) each element (row) has."""
-        elements, nodes = self.element_node_pairs()
-        shape = (self.element_count, self.node_count)
-        return sparse.csr_array((np.ones(len(nodes)), (elements, nodes)), shape)
+        widths = np.concatenate([np.full(len(b.cells), b.cells.shape[1]) for b in self.blocks])
+        index_type = sparse.get_index_dtype(maxval=max(widths.sum(), self.node_count))
+        nodes = np.concatenate([block.cells.ravel() for block in self.blocks], dtype=index_type)
+        entries = np.ones(len(nodes)), nodes, np.r_[0, np.cumsum(widths)].astype(index_type)
+        incidence = sparse.csr_array(entries, (self.element_count, self.node_count))
+        incidence.sum_duplicates()
+        return incidence
 
     def elements_at(self, has_node: Array) -> Array:
         """Return whether each element has any of the nodes that a mask selects."""
@@ -175,9 +213,11 @@ class Topology:
 
     def centres(self, points: Array) -> Array:
         """Return the mean of each element's corners."""
-        return np.vstack(
-            [points[block.cells[:, : block.element.corners]].mean(axis=1) for block in self.blocks]
-        )
+        centres = []
+        for block in self.blocks:
+            corners = block.cells.T[: block.element.corners]
+            centres.append(sum(np.take(points, nodes, axis=0) for nodes in corners) / len(corners))
+        return np.vstack(centres)
 
     def volumes(self, points: Array) -> Array:
         """Return the volume of each element, which is negative if it is inside out."""
@@ -205,12 +245,34 @@ class Topology:
 
 def label_rows(rows: Array) -> Array:
     """Return a label for each row, the same for rows that hold the same nodes in any order."""
-    rows = np.sort(rows, axis=1)
-    order = np.lexsort(rows.T)
-    differs_from_previous = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
-    labels = np.empty(len(rows), dtype=np.int64)
-    labels[order] = np.r_[0, np.cumsum(differs_from_previous)]
-    return labels
+    if rows.size == 0:
+        return np.zeros(len(rows), dtype=np.int64)
+    # Each sorted row is read as the digits of one integer, since integers are sorted much faster.
+    # Where the next digit would not fit, the integers are first replaced by their ranks.
+    digits = np.sort(rows, axis=1).astype(np.int64, copy=False)
+    digits -= digits.min()
+    base = int(digits.max()) + 1
+    keys = np.zeros(len(rows), dtype=np.int64)
+    bound = 1
+    for column in digits.T[::-1]:
+        if bound * base > np.iinfo(np.int64).max:
+            keys = _ranks(keys)
+            bound = int(keys.max()) + 1
+            if bound == len(keys):  # all the rows differ already
+                return keys
+        keys *= base
+        keys += column
+        bound *= base
+    return _ranks(keys)
+
+
+def _ranks(keys: Array) -> Array:
+    """Return the position of each key among the distinct keys in rising order."""
+    order = np.argsort(keys)
+    in_order = keys[order]
+    ranks = np.zeros(len(keys), dtype=np.int64)
+    ranks[order[1:]] = np.cumsum(in_order[1:] != in_order[:-1])
+    return ranks
 
 
 def is_solid(block: meshio.CellBlock, section: bool = False) -> bool:
@@ -241,6 +303,17 @@ def topology_of(mesh: meshio.Mesh, section: bool = False) -> Topology:
     topology = Topology(len(mesh.points), solids)
     _recent_topologies[:] = [topology, *_recent_topologies][:_MAX_CACHED_TOPOLOGIES]
     return topology
+
+
+def share_cells(mesh: meshio.Mesh) -> None:
+    """Give a mesh the read-only cells of its topology, which `topology_of` need not compare.
+
+    The mesh's list of cells is replaced, so a mesh that it is a shallow copy of is unchanged.
+    """
+    solids = iter(topology_of(mesh).blocks)
+    mesh.cells = [copy.copy(block) for block in mesh.cells]
+    for block in filter(is_solid, mesh.cells):
+        block.data = next(solids).cells
 
 
 def _supported_solids(mesh: meshio.Mesh, section: bool) -> list[tuple[str, Array]]:
