@@ -8,6 +8,7 @@ from typing import Any
 from scipy import special, stats
 
 from probfe.analysis import binding
+from probfe.analysis.response import AnalysisResponse
 from probfe.core import limits
 from probfe.core.errors import InputError
 from probfe.core.typing import Array
@@ -15,7 +16,7 @@ from probfe.core.validation import check_integer, check_sample_count, within
 from probfe.execution.budget import RunBudget
 from probfe.execution.formula_model import FormulaModel
 from probfe.execution.progress import Progress
-from probfe.execution.response import ExpressionResponse, check_names
+from probfe.execution.response import check_names
 from probfe.execution.runner import Runner, Settings
 from probfe.limit_states import expressions, systems
 from probfe.limit_states.expressions import Expression
@@ -231,7 +232,7 @@ class StudyContext:
         """Return an output, or an expression of outputs, in the form that `response` takes."""
         return systems.single_mode_criterion(self.parse_expression("output", output))
 
-    def response(self, key: str, criterion: Criterion, budget: RunBudget) -> ExpressionResponse:
+    def response(self, key: str, criterion: Criterion, budget: RunBudget) -> AnalysisResponse:
         """Return the criterion as a function of standard normal points, which a method can call."""
         self.check_has_random_variables()
         runner = self.runner
@@ -243,7 +244,7 @@ class StudyContext:
                 expressions.name_expression(f"({mode.text})") for mode in criterion.expressions
             ]
             criterion = Criterion(criterion.system, tuple(outputs))
-        return ExpressionResponse(key, criterion, self.space, self.constants, runner, budget)
+        return AnalysisResponse(key, criterion, self.space, self.constants, runner, budget)
 
     def check_has_random_variables(self) -> None:
         """Refuse a study in which every variable is a constant."""

@@ -120,10 +120,11 @@ def run_method(
             warnings=(
                 *first_warnings,
                 *variable_warnings,
+                *response.gradient_record.warnings(),
                 *result.warnings,
                 *response.cautions(result),
             ),
-            notes=(*result.notes, *response.notes()),
+            notes=(*result.notes, *response.gradient_record.notes(), *response.notes()),
             **labels,
         )
 
@@ -138,6 +139,7 @@ def run_method(
             error.partial = None
         if key == "limit_state":
             error.args = (" ".join([error.args[0], *response.indicators.warnings(None)]),)
+        add_warnings_to_error(error, response.gradient_record.warnings())
         add_warnings_to_error(error, run_warnings(context, budget, criterion.names))
         raise
     except ProbfeError as error:

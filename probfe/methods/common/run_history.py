@@ -85,16 +85,23 @@ class RunHistory:
             self._thread_limiter.restore_original_limits()
             self._thread_limiter = None
 
+    @contextlib.contextmanager
+    def on_all_threads(self) -> Iterator[None]:
+        """Lift the limit of `on_one_thread` while the model runs."""
+        if self._thread_limiter is None:
+            yield
+            return
+        self._thread_limiter.restore_original_limits()
+        try:
+            yield
+        finally:
+            self._thread_limiter = _blas_libraries().limit(limits=1)
+
     def attempt(self, u: Array) -> Array:
         """Run the model, with all its threads. A failed run gives a row of NaN."""
         self.count += len(u)
-        if self._thread_limiter is None:
+        with self.on_all_threads():
             return self._response.attempt(u)
-        self._thread_limiter.restore_original_limits()
-        try:
-            return self._response.attempt(u)
-        finally:
-            self._thread_limiter = _blas_libraries().limit(limits=1)
 
     def run_medians(self) -> Array:
         """Make the first run, at the medians of the variables. It must not fail."""

@@ -23,13 +23,16 @@ _LOGGER = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class LocalMethod(Options, ABC):
-    """The base class of the methods that linearise the response by finite differences.
+    """The base class of the methods that linearise the response.
+
+    They use the model's own gradients if it offers any, and otherwise finite differences.
 
     Parameters
     ----------
     step : float, optional
         A fixed difference step, in standard deviations of each variable. By default it is 0.011,
-        and grows up to 0.7 if the response proves to be rounded or noisy.
+        and grows up to 0.7 if the response proves to be rounded or noisy. With a fixed step,
+        the model's own gradients are not used.
     noise : float, default 0
         The error of one value of the response, in its own unit. Rounding that shows in the
         digits of the outputs is detected without it.
@@ -70,20 +73,28 @@ class LocalMethod(Options, ABC):
         )
 
     def envelope(self, curve: Curve, probabilities: Array) -> EnvelopeResult:
-        """Estimate the levels of every point of a curve.
-
-        The point that moves most sets the difference step for all, so that they share the runs
-        of one gradient.
-        """
+        """Estimate the levels of every point of a curve."""
         largest_point = curve.point(int(np.abs(curve.extremes[1]).argmax()))
+        method = self
+        if self._surface(largest_point).has_model_gradients():
+            # The check's runs show which points move, but for variables that the model omits.
+            with contextlib.suppress(ConvergenceError):
+                self._surface(largest_point).at_means()
+        else:
+            method = replace(self, step=self._shared_step(curve, largest_point))
+        method._run_ahead(curve, probabilities)
+        return pointwise.pointwise_envelope(method.distribution, curve, probabilities)
+
+    def _shared_step(self, curve: Curve, largest_point: Response) -> float:
+        """Return the difference step of the point that moves most.
+
+        It serves all points, so that they share the runs of one gradient.
+        """
         first_step = self._surface(largest_point).first_step()
         with contextlib.suppress(ConvergenceError):  # these runs only show which points move
             FiniteDifferences(largest_point, first_step, self.noise).at_means()
         most_variable_point = curve.point(int(pointwise.observed_ranges(curve).argmax()))
-        shared_step = self._surface(most_variable_point).at_means(first_step).step
-        method = replace(self, step=shared_step)
-        method._run_ahead(curve, probabilities)
-        return pointwise.pointwise_envelope(method.distribution, curve, probabilities)
+        return self._surface(most_variable_point).at_means(first_step).step
 
     @abstractmethod
     def distribution(self, response: Response, probabilities: Array) -> DistributionResult:

@@ -73,7 +73,7 @@ def check_curvature(surface: FiniteDifferences, point: DesignPoint) -> list[str]
 
     # The mean of the residuals shows curvature. Their difference shows a wrong slope, as at a kink.
     noise = point.plane.noise
-    slope_noise = noise * (2 + 2 * math.sqrt(dimension) / point.plane.step)
+    slope_noise = 2 * noise + 2 * math.sqrt(dimension) * point.plane.slope_noise
     log_factor_per_unit = normal_hazard_rate(distance) / np.linalg.norm(point.gradient)
     symmetric = max(abs(residuals.mean()) - 2 * noise, 0) * log_factor_per_unit
     antisymmetric = max(np.ptp(residuals) / 2 - slope_noise, 0) * log_factor_per_unit

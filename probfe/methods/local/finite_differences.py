@@ -2,6 +2,8 @@
 
 A step is taken in one variable's normal score at a time. So it scales with that variable's
 scatter, stays inside its support, and costs no run if the model does not take the variable.
+
+If the model offers its own gradient, only the derivatives that it leaves out are differenced.
 """
 
 import logging
@@ -13,11 +15,13 @@ import numpy as np
 from probfe.core.errors import ConvergenceError, InputError, ModelError
 from probfe.core.typing import Array
 from probfe.methods.base import Response
+from probfe.methods.local.model_gradients import ModelGradients
 from probfe.variables.transform import Space
 
 _LOGGER = logging.getLogger(__name__)
 
 _EPS = float(np.finfo(float).eps)
+_MAX_SCORE = 37.0  # stands for an infinite score, since Phi(-37) is about the smallest float
 
 # The constants from here on are heuristics.
 
@@ -64,6 +68,11 @@ class Plane:
         The error of one value of the response.
     step : float
         The difference step of the slopes, in std. It is 1 if they are exact.
+    from_model : bool
+        Whether the model gave all the slopes, so that noise does not spoil them. `step` is then
+        the distance over which values can be told apart.
+    has_model_slopes : bool
+        Whether the model gave any of the slopes.
     """
 
     space: Space
@@ -72,6 +81,13 @@ class Plane:
     slopes: Array
     noise: float = 0.0
     step: float = _MIN_STEP
+    from_model: bool = False
+    has_model_slopes: bool = False
+
+    @property
+    def slope_noise(self) -> float:
+        """The error that noise leaves in the response's change over one std of a variable."""
+        return 0.0 if self.from_model else self.noise / self.step
 
     def value(self, u: Array) -> float:
         """Return the plane's value at one point in standard normal space."""
@@ -88,7 +104,7 @@ class Plane:
     def tangent(self, u: Array) -> "Plane":
         """Return the plane itself, marked as exact apart from round-off, for a search on it."""
         round_off = _PLANE_ROUND_OFF * float(np.abs(self.slopes) @ np.abs(self.x))
-        return replace(self, noise=round_off, step=1.0)
+        return replace(self, noise=round_off, step=1.0, from_model=False)
 
     def improve_accuracy(self, u: Array) -> bool:
         """Return False, since a plane's tangents are already exact."""
@@ -103,7 +119,7 @@ class FiniteDifferences:
     response : Response
         The response to linearise.
     step : float or None
-        A fixed difference step in std, or None to adapt it.
+        A fixed difference step in std, or None to adapt it and to use the model's own gradients.
     noise : float
         The error of one value of the response, as far as it is known.
 
@@ -124,6 +140,7 @@ class FiniteDifferences:
         self._step = step or _MIN_STEP
         self._noise = noise
         self._central = False
+        self._model_gradients = None if step else ModelGradients(response)
 
     def value(self, u: Array) -> float:
         """Run one point in standard normal space, and keep a record of the outcome."""
@@ -147,9 +164,25 @@ class FiniteDifferences:
     def at_means(self, step: float | None = None) -> Plane:
         """Linearise at the means, in n + 1 runs unless the output proves too coarse."""
         self._step = step or self.first_step()
-        return self._linearise(
-            self.space.centre, self.space._apply_to_each_variable("to_normal", self.space.centre)
-        )
+        return self._linearise(self.space.centre, self._scores(self.space.centre))
+
+    def has_model_gradients(self) -> bool:
+        """Return whether the model gives derivatives at the means, and runs bear them out."""
+        return self._model_slopes(self.space.centre, self._scores(self.space.centre)) is not None
+
+    def count_differenced(self, plane: Plane) -> int:
+        """Return how many of a plane's slopes the model did not give."""
+        slopes = self._model_slopes(plane.x, self._scores(plane.x))
+        return len(plane.x) if slopes is None else int(np.isnan(slopes).sum())
+
+    def confirm(self, plane: Plane) -> bool:
+        """Check the model's derivatives in a plane that an answer rests on, if it has any.
+
+        Return False if they are wrong. Later planes are then found by finite differences.
+        """
+        if self._model_gradients is None or not plane.has_model_slopes:
+            return True
+        return self._model_gradients.confirm(plane.x, self._scores(plane.x), self._noise)
 
     def tangent(self, u: Array) -> Plane:
         """Linearise at a point in standard normal space."""
@@ -163,7 +196,10 @@ class FiniteDifferences:
         if self._central:
             return False
         _LOGGER.debug("The search has stalled: measuring noise, and using central differences")
-        gradient = self.tangent(u).gradient(u)
+        plane = self.tangent(u)
+        if not self.confirm(plane):  # finite differences may be all that the search needs
+            return True
+        gradient = plane.gradient(u)
         self._central = True
         offsets = _NOISE_PROBE_OFFSETS
         try:
@@ -176,15 +212,39 @@ class FiniteDifferences:
         self._noise = max(self._noise, 2 * math.sqrt(residuals @ residuals / degrees_of_freedom))
         return True
 
+    def _scores(self, x: Array) -> Array:
+        return self.space._apply_to_each_variable("to_normal", x).clip(-_MAX_SCORE, _MAX_SCORE)
+
+    def _model_slopes(self, x: Array, z: Array) -> Array | None:
+        """Return the model's own derivatives, with NaN for those it omits; or None for none."""
+        if self._model_gradients is None:
+            return None
+        slopes = self._model_gradients.slopes(x, z, self._noise)
+        self._noise = max(self._noise, self._model_gradients.noise)
+        return slopes
+
     def _linearise(self, x: Array, z: Array) -> Plane:
         """Linearise at the physical values `x`, whose normal scores are `z`."""
+        slopes = self._model_slopes(x, z)
+        if slopes is None:
+            return self._by_differences(x, z, np.full(len(x), np.nan))
+        if np.isnan(slopes).any():
+            return replace(self._by_differences(x, z, slopes), has_model_slopes=True)
+        level = float(self.response.at(x[None])[0])
+        noise = max(self._noise, _EPS * abs(level))
+        noise += float(np.linalg.norm(slopes * self.response.resolution(x))) / 2
+        step = _balanced_step(noise, float(np.linalg.norm(slopes * self.space._dx_dz(z))))
+        return Plane(self.space, x, level, slopes, noise, step, True, has_model_slopes=True)
+
+    def _by_differences(self, x: Array, z: Array, known: Array) -> Plane:
+        """Linearise, with a finite difference for each slope that is NaN in `known`."""
         resolution = self.response.resolution(x)
         dx_dz = self.space._dx_dz(z)
-        self._allow_for_rounded_inputs(resolution, dx_dz)
+        self._allow_for_rounded_inputs(resolution * np.isnan(known), dx_dz)
         level = float(self.response.at(x[None])[0])
         while True:
             step = self._step
-            slopes, stencil = self._slopes(x, z, level)
+            slopes, stencil = self._slopes(x, z, level, known)
             response_std = float(np.linalg.norm(slopes * dx_dz))
             noise = max(self._noise, self.response.rounding(stencil), _EPS * abs(level))
             noise += float(np.linalg.norm(slopes * resolution)) / 2
@@ -215,28 +275,31 @@ class FiniteDifferences:
                 "Give its placeholder more digits."
             )
 
-    def _slopes(self, x: Array, z: Array, level: float) -> tuple[Array, Array]:
+    def _slopes(self, x: Array, z: Array, level: float, known: Array) -> tuple[Array, Array]:
         """Return the slopes in the physical variables, and points that show the rounding."""
-        x_ahead, values_ahead = self._perturb(x, z, self._step)
+        indices = np.flatnonzero(np.isnan(known))
+        x_ahead, values_ahead = self._perturb(x, z, self._step, indices)
         x_behind = x
-        values_behind = np.full(len(x), level)
+        values_behind = np.full(len(indices), level)
         if self._central:
-            x_behind, values_behind = self._perturb(x, z, -self._step)
-        dx = x_ahead - x_behind
+            x_behind, values_behind = self._perturb(x, z, -self._step, indices)
+        dx = (x_ahead - x_behind)[indices]
+        slopes = known.copy()
         # At the very end of a bounded distribution the value does not move, and has no slope.
-        slopes = np.divide(values_ahead - values_behind, dx, out=np.zeros(len(x)), where=dx != 0)
-        indices = np.arange(len(x))
-        if len(x) ** 2 > _BATCH_NUMBERS:
-            indices = _representative_variables(values_ahead - level)
+        slopes[indices] = np.divide(
+            values_ahead - values_behind, dx, out=np.zeros(len(dx)), where=dx != 0
+        )
+        if len(x) * len(indices) > _BATCH_NUMBERS:
+            indices = indices[_representative_variables(values_ahead - level)]
         return slopes, np.vstack([x, _perturbed_points(x, x_ahead, indices)])
 
-    def _perturb(self, x: Array, z: Array, step: float) -> tuple[Array, Array]:
-        """Move each variable in turn by one step. Return its moved value, and the response."""
+    def _perturb(self, x: Array, z: Array, step: float, variables: Array) -> tuple[Array, Array]:
+        """Move some variables in turn by one step. Return all moved values, and these responses."""
         moved = self.space._z_to_x(z + step)
         values = np.empty(len(x))
         batch = max(_BATCH_NUMBERS // len(x), _BATCH_POINTS_PER_WORKER * self.response.workers)
-        for start in range(0, len(x), batch):
-            indices = np.arange(start, min(start + batch, len(x)))
+        for start in range(0, len(variables), batch):
+            indices = variables[start : start + batch]
             try:
                 values[indices] = self.response.at(_perturbed_points(x, moved, indices))
             except ModelError as error:
@@ -246,7 +309,7 @@ class FiniteDifferences:
                 fallback = x if self._central else self.space._z_to_x(z - step)
                 moved[failed] = fallback[failed]
                 values[indices] = self.response.at(_perturbed_points(x, moved, indices))
-        return moved, values
+        return moved, values[variables]
 
     def _fails(self, x: Array, moved: Array, index: int) -> bool:
         """Return whether the run fails when this one variable is moved."""

@@ -127,6 +127,10 @@ class IterativeMethod(LocalMethod):
             )
 
         _LOGGER.info("Searching for the design point, from the means")
+        outcome = find_design_points(surface, search_from, self.max_design_points, self.seed)
+        if all(surface.confirm(point.plane) for point in outcome.points):
+            return outcome
+        _LOGGER.info("Searching again, with finite differences")
         return find_design_points(surface, search_from, self.max_design_points, self.seed)
 
     def _system_warnings(
@@ -137,13 +141,17 @@ class IterativeMethod(LocalMethod):
     def distribution(self, response: Response, probabilities: Array) -> DistributionResult:
         """Estimate the level at each probability, by a search for its own design point."""
         surface = self._surface(response)
-        plane = surface.at_means()
-        means = DesignPoint(response.space.to_standard(plane.x), plane.level, plane)
-        points = self._search_levels(surface, means, probabilities)
-
         scores = special.ndtri(probabilities).tolist()
+        outermost = {min(scores), max(scores)}  # only these levels are checked
+        while True:  # this repeats only once, if the model's gradients prove wrong
+            plane = surface.at_means()
+            means = DesignPoint(response.space.to_standard(plane.x), plane.level, plane)
+            points = self._search_levels(surface, means, probabilities)
+            if all(surface.confirm(points[score].plane) for score in outermost):
+                break
+
         warnings = []
-        for score in {min(scores), max(scores)}:  # only the outermost levels are checked
+        for score in outermost:
             warnings += diagnostics.check_other_regions(surface, points[score], means)
             if score != 0:
                 warnings += diagnostics.check_curvature(surface, points[score])

@@ -214,7 +214,7 @@ def _has_converged(
     slope = float(np.linalg.norm(gradient))
     noise = plane.noise / slope  # in standard deviations, as the tolerance is
     # Noise also turns the gradient, which moves the predicted point sideways.
-    sideways_noise = 2 * noise / plane.step * math.sqrt(len(u)) * np.linalg.norm(u)
+    sideways_noise = 2 * plane.slope_noise / slope * math.sqrt(len(u)) * np.linalg.norm(u)
     point_tolerance = _POINT_TOLERANCE_FACTOR * tolerance + sideways_noise + 2 * noise
     return bool(change / slope <= tolerance + 2 * noise and step_length <= point_tolerance)
 

@@ -150,4 +150,4 @@ def _relative_slope_error(point: DesignPoint) -> float:
     gradient = point.gradient
     if not gradient.any():
         return 0.0
-    return float(point.plane.noise / (point.plane.step * np.linalg.norm(gradient)))
+    return float(point.plane.slope_noise / np.linalg.norm(gradient))

@@ -21,6 +21,7 @@ from probfe.methods.base import Response
 from probfe.methods.local import diagnostics
 from probfe.methods.local.amv_plus import AdvancedMeanValuePlus
 from probfe.methods.local.finite_differences import FiniteDifferences
+from probfe.methods.local.hessian_products import tangent_hessian
 from probfe.methods.local.mpp_search import DesignPoint
 from probfe.methods.local.multiple_mpp import USUAL_EXPLORATION_RUNS
 from probfe.methods.local.results import first_order_reliability
@@ -41,6 +42,11 @@ _MIN_CURVATURE_STEP = 0.1
 _MAX_CURVATURE_STEP = 1.0
 _NOTABLE_DISAGREEMENT = 1.5  # the factor between the formulas that draws a warning
 _MIN_PRECISION = 0.3  # one over a variance: it keeps the test of the fit from going too far out
+# Differences of the model's gradients take a shorter step than those of values, since they are
+# one-sided, and since noise is divided by the step only once.
+_GRADIENT_STEP_SHARE = 0.2
+_MIN_VARIABLES_FOR_GRADIENTS = 4  # In fewer, second differences of values take no more runs.
+_MAX_TESTED_AXES = 8  # With the model's gradients, the fit is tested along the others all at once.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +59,9 @@ class Sorm(AdvancedMeanValuePlus):
     It is right if a paraboloid fits the limit state. It tests that along each principal axis, and
     warns if the fit is poor. It raises `ConvergenceError` if the limit state bends toward the
     origin too fast for the formula. It gives no distribution of an output.
+
+    If the model offers gradients, the curvatures take at most 2 n runs, and far fewer if only a
+    few directions are curved.
 
     Parameters
     ----------
@@ -170,6 +179,8 @@ class _Paraboloid(NamedTuple):
 
     curvatures: Array
     axes: Array
+    #: Whether they come from the model's own gradients.
+    from_gradients: bool = False
 
 
 def _outward_distances(surface: FiniteDifferences, point: DesignPoint, offsets: Array) -> Array:
@@ -188,6 +199,8 @@ def _fit_paraboloid(surface: FiniteDifferences, point: DesignPoint) -> _Parabolo
     wanted_step = _STEP_PER_ROOT_NOISE * math.sqrt(noise)
     step = float(np.clip(wanted_step, _MIN_CURVATURE_STEP, _MAX_CURVATURE_STEP))
     _LOGGER.info("Finding %s principal curvature(s), with a step of %.2g std", count, step)
+    if _gradients_are_cheaper(surface, point):
+        return _fit_to_gradients(surface, point, tangents, _GRADIENT_STEP_SHARE * step)
 
     # The differences are taken along each tangent, and along the sum of each pair of tangents.
     i, j = np.triu_indices(count, 1)
@@ -198,6 +211,29 @@ def _fit_paraboloid(surface: FiniteDifferences, point: DesignPoint) -> _Parabolo
     hessian[i, j] = hessian[j, i] = (second[count:] - second[i] - second[j]) / 2
     curvatures, eigenvectors = np.linalg.eigh(hessian)
     return _Paraboloid(curvatures, eigenvectors.T @ tangents)
+
+
+def _gradients_are_cheaper(surface: FiniteDifferences, point: DesignPoint) -> bool:
+    """Return whether the model gives enough derivatives for their differences to save runs."""
+    if not point.plane.has_model_slopes:
+        return False
+    return len(point.u) - 2 * surface.count_differenced(point.plane) >= _MIN_VARIABLES_FOR_GRADIENTS
+
+
+def _fit_to_gradients(
+    surface: FiniteDifferences, point: DesignPoint, tangents: Array, step: float
+) -> _Paraboloid:
+    """Find the principal curvatures, by differences of gradients on the tangent plane."""
+    slope = math.copysign(float(np.linalg.norm(point.gradient)), point.beta)
+    at_point = surface.tangent(point.u).gradient(point.u)
+
+    def product(direction: Array) -> Array:
+        u = point.u + step * direction @ tangents
+        return tangents @ (surface.tangent(u).gradient(u) - at_point) / (step * slope)
+
+    hessian = tangent_hessian(product, len(tangents), diagnostics.normal_hazard_rate(point.beta))
+    curvatures, eigenvectors = np.linalg.eigh(hessian)
+    return _Paraboloid(curvatures, eigenvectors.T @ tangents, from_gradients=True)
 
 
 def _tail_probabilities(beta: float, curvatures: Array) -> dict[str, float]:
@@ -230,9 +266,14 @@ def _fit_error(surface: FiniteDifferences, point: DesignPoint, paraboloid: _Para
     The error is averaged over it by three-point Gauss-Hermite quadrature, whose nodes are at 0 and
     +-sqrt(3) std, with the weights 2/3 and 1/6. The middle node is exact, and takes no run.
     """
-    curvatures, axes = paraboloid
+    curvatures, axes, from_gradients = paraboloid
     if len(axes) == 0:
         return 0.0
+    if from_gradients and len(axes) > _MAX_TESTED_AXES + 1:
+        order = np.argsort(-np.abs(curvatures))
+        curved, flat = np.split(order, [_MAX_TESTED_AXES])
+        along_axes = _fit_error(surface, point, _Paraboloid(curvatures[curved], axes[curved]))
+        return along_axes + _joint_fit_error(surface, point, curvatures[flat], axes[flat])
     hazard_rate = diagnostics.normal_hazard_rate(point.beta)
     precisions = np.maximum(1 + hazard_rate * curvatures, _MIN_PRECISION)
     distances = np.tile(np.sqrt(3 / precisions), 2)
@@ -243,3 +284,15 @@ def _fit_error(surface: FiniteDifferences, point: DesignPoint, paraboloid: _Para
     exponents = np.clip(-hazard_rate * residuals, -_MAX_EXPONENT, _MAX_EXPONENT)
     factors = 2 / 3 + np.exp(exponents).sum(axis=0) / 6
     return abs(float(np.log(factors).sum()))
+
+
+def _joint_fit_error(
+    surface: FiniteDifferences, point: DesignPoint, curvatures: Array, axes: Array
+) -> float:
+    """Estimate the same for many axes in two runs, which lie one std away along all of them."""
+    hazard_rate = diagnostics.normal_hazard_rate(point.beta)
+    distances = np.maximum(1 + hazard_rate * curvatures, _MIN_PRECISION) ** -0.5
+    outward = -math.copysign(1, point.beta) * point.normal
+    offsets = np.outer([1, -1], distances @ axes) + curvatures @ distances**2 / 2 * outward
+    exponents = -hazard_rate * _outward_distances(surface, point, offsets)
+    return abs(float(special.logsumexp(exponents)) - math.log(2))
