@@ -2,23 +2,21 @@
 
 The unknowns are the displacements and the contact forces. Each Newton step eliminates the forces,
 and solves for the displacements by GMRES (the generalised minimal residual method), because
-friction makes the tangent unsymmetric. GMRES uses the two-grid preconditioner of a linear solve,
-with the symmetric part of the contact's tangent added as springs.
+friction makes the tangent unsymmetric.
 """
 
-from typing import NamedTuple
+import collections
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import linalg
 
 from probfe import ModelError
 from probfe.toolkit import Array
-from probfe_plugins.skfem.coarse_grid import CoarseGridCorrection
+from probfe_plugins.skfem.contact_tangent import TangentSolver
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.dof_map import DofMap
 from probfe_plugins.skfem.friction import CoulombFriction
-from probfe_plugins.skfem.stiffness import StiffnessMatrix, spring_matrix
+from probfe_plugins.skfem.stiffness import StiffnessMatrix
 
 #: The force that may be left out of balance, relative to the loads and the contact forces.
 TOLERANCE = 1e-8
@@ -29,45 +27,62 @@ _MAX_ROUNDING_SHARE = 1e-5
 
 # The constants below are heuristics.
 _MAX_NEWTON_STEPS = 60
-_MAX_GMRES_ITERATIONS = 200
 # A spring of this share of the bodies' stiffness keeps a step finite while a body is loose.
 _REGULARISATION = 1e-9
 # GMRES stops at the larger of these shares of the present residual and of the final tolerance.
 _GMRES_SHARE_OF_RESIDUAL = 0.03
 _GMRES_SHARE_OF_TOLERANCE = 0.3
+# It then goes on to this share of what the step leaves unsatisfied in the contact conditions.
+_GMRES_SHARE_OF_CONTACT_RESIDUAL = 0.3
 # The residual may rise for a while, as pairs open and close. So the line search only asks that
 # it be below the largest of the last few.
 _LINE_SEARCH_MEMORY = 3
 _STEP_LENGTHS = 0.5 ** np.arange(6)
+# An increment starts from the solutions of up to this many problems, which take up to this memory.
+_MAX_EARLIER_PROBLEMS = 16
+_MAX_EARLIER_BYTES = 200e6
+# Differences between those solutions below this share of the largest are left out of the start.
+_NEGLIGIBLE_DIFFERENCE = 1e-5
+# A start from earlier solutions is given up after this many Newton steps.
+_MAX_STEPS_FROM_EARLIER = 30
 
 
-class _State(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _State:
     """The displacements (nodes, 3) of the free DOFs, and the contact forces (pairs, 3)."""
 
     displacement: Array
     force: Array
 
+    def __add__(self, other: "_State") -> "_State":
+        return _State(self.displacement + other.displacement, self.force + other.force)
+
+    def __sub__(self, other: "_State") -> "_State":
+        return _State(self.displacement - other.displacement, self.force - other.force)
+
+    def __mul__(self, factor: float) -> "_State":
+        return _State(factor * self.displacement, factor * self.force)
+
 
 class ContactSolver:
     """A solver for a series of contact problems that share a `DofMap`.
 
-    Each solve starts from the first increment of the one before, which changes only how soon it
-    converges.
+    Each increment is predicted by linear extrapolation from the two before it. The corrections that
+    this prediction needed in earlier problems then give Newton's method its start, which changes
+    only how soon it converges.
     """
 
     def __init__(self, dof_map: DofMap) -> None:
         self.stiffness = StiffnessMatrix(dof_map)
-        nodes = dof_map.contact_nodes
-        entries = np.tile([-1.0, 1.0], len(nodes)), nodes.ravel(), 2 * np.arange(len(nodes) + 1)
-        #: This matrix gives the displacement of each pair's second node relative to its first.
-        self.to_relative = sparse.csr_array(entries, (len(nodes), len(dof_map.constrained)))
-        self._last_first_increment: _State | None = None
+        self._tangent_solver = TangentSolver(self.stiffness)
+        #: For each earlier problem, the correction at each of its load factors.
+        self._earlier: collections.deque[dict[float, _State]] = collections.deque()
 
     def solve(self, discretized: DiscretizedProblem) -> Array:
         """Return the displacement under the full load, or raise `ModelError`."""
-        self.stiffness.assemble(discretized)
-        newton = _NewtonSolver(self.stiffness, self.to_relative, discretized)
-        friction = newton.friction
+        self._tangent_solver.assemble(discretized)
+        friction = CoulombFriction.from_problem(discretized)
+        full_load = discretized.right_hand_side()
         increments = discretized.problem.increments
         first_increment = 0 if friction.has_press_fit else 1  # a press fit is made under no load
         load_factors = np.arange(first_increment, increments + 1) / increments
@@ -75,82 +90,109 @@ class ContactSolver:
         state = _State(np.zeros(discretized.points.shape), np.zeros(friction.normals.shape))
         previous = state
         slip = np.zeros(friction.normals.shape)
-        for index, load_factor in enumerate(load_factors):
-            guess = self._last_first_increment if index == 0 else _extrapolate(previous, state)
-            starts = [state] if guess is None else [guess, state]
-            converged = newton.solve_increment(load_factor, slip, starts)
-            if index == 0:
-                self._last_first_increment = converged
+        corrections = {}
+        for load_factor in load_factors.tolist():
+            increment = _Increment(
+                self._tangent_solver, discretized, friction, load_factor, full_load, slip
+            )
+            prediction = state if previous is state else state * 2 - previous
+            earlier = [known[load_factor] for known in self._earlier if load_factor in known]
+            converged = increment.solve(state, prediction, earlier)
+            if converged is not prediction:
+                corrections[load_factor] = converged - prediction
             # The jump into a press fit says nothing about the next increment.
             previous = state if load_factor > 0 else converged
             state = converged
             displacement = state.displacement + load_factor * discretized.prescribed
-            slip = friction.slip(self.to_relative @ displacement, state.force)
+            slip = friction.slip(self._tangent_solver.to_relative @ displacement, state.force)
+        self._remember(corrections)
         return discretized.to_displacement(state.displacement)
 
+    def _remember(self, corrections: dict[float, _State]) -> None:
+        """Keep a problem's corrections, and forget the oldest ones if there are too many."""
+        self._earlier.append(corrections)
+        state_bytes = self.stiffness.diagonal().nbytes
+        while len(self._earlier) > _MAX_EARLIER_PROBLEMS or (
+            len(self._earlier) > 1
+            and state_bytes * sum(map(len, self._earlier)) > _MAX_EARLIER_BYTES
+        ):
+            self._earlier.popleft()
 
-def _extrapolate(previous: _State, current: _State) -> _State:
-    """Predict the state after the next increment by linear extrapolation."""
-    return _State(
-        2 * current.displacement - previous.displacement, 2 * current.force - previous.force
-    )
 
-
-class _NewtonSolver:
-    """Newton's method for the equilibrium and the contact conditions of one problem."""
+class _Increment:
+    """Equilibrium and the contact conditions at one load factor, after the `slip` so far."""
 
     def __init__(
         self,
-        stiffness: StiffnessMatrix,
-        to_relative: sparse.csr_array,
+        solver: TangentSolver,
         discretized: DiscretizedProblem,
+        friction: CoulombFriction,
+        load_factor: float,
+        full_load: Array,
+        slip: Array,
     ) -> None:
-        self.friction = CoulombFriction.from_problem(discretized)
-        self._stiffness = stiffness
-        self._to_relative = to_relative
-        self._discretized = discretized
-        self._full_load = discretized.right_hand_side()
-        self._free = discretized.free
-        self._coarse = CoarseGridCorrection(discretized, stiffness)
+        self._solver = solver
+        self._friction = friction
+        self._load_factor = load_factor
+        self._load = load_factor * full_load
+        #: The relative motion from prescribed displacements, less the earlier slip.
+        self._offset = load_factor * (solver.to_relative @ discretized.prescribed) - slip
+        self._applied_norm = load_factor * float(np.linalg.norm(discretized.forces))
+        self._max_rounding = _MAX_ROUNDING_SHARE * float(np.linalg.norm(self._load))
 
-    def solve_increment(self, load_factor: float, slip: Array, starts: list[_State]) -> _State:
-        """Return the equilibrium that is reached from the first start that converges."""
-        for start in starts:
-            state = self._iterate(load_factor, slip, start)
+    def solve(self, last: _State, prediction: _State, corrections: list[_State]) -> _State:
+        """Return the equilibrium that is reached from the first of three starts that converges.
+
+        They are the prediction with the corrections of earlier problems, the prediction alone, and
+        the state at the end of the last increment.
+        """
+        starts = [(prediction, _MAX_NEWTON_STEPS)]
+        if last is not prediction:
+            starts.append((last, _MAX_NEWTON_STEPS))
+        # Without a gap or a press fit, the solution grows in proportion to the load, as predicted.
+        if corrections and not self._has_converged(prediction, self._residual(prediction)[1]):
+            best = self._best_combination([prediction + change for change in corrections])
+            starts.insert(0, (best, _MAX_STEPS_FROM_EARLIER))
+        for start, max_steps in starts:
+            state = self._iterate(start, max_steps)
             if state is not None:
                 return state
         raise ModelError(
-            f"The contact found no equilibrium at {load_factor:.0%} of the load. A body may be "
-            "lifting off or sliding away; if not, try a lower penalty or more increments."
+            f"The contact found no equilibrium at {self._load_factor:.0%} of the load. A body "
+            "may be lifting off or sliding away; if not, try a lower penalty or more increments."
         )
 
-    def _iterate(self, load_factor: float, slip: Array, state: _State) -> _State | None:
+    def _best_combination(self, states: list[_State]) -> _State:
+        """Combine states with the weights, of sum 1, that give their residuals the least norm."""
+        *others, best = states
+        if not others:
+            return best
+        residuals = np.array(
+            [
+                np.concatenate([self._unbalanced(state), self._contact_residual(state)], axis=None)
+                for state in states
+            ]
+        )
+        differences = residuals[:-1] - residuals[-1]
+        weights = np.linalg.lstsq(
+            differences @ differences.T, -differences @ residuals[-1], _NEGLIGIBLE_DIFFERENCE**2
+        )[0]
+        for weight, state in zip(weights.tolist(), others, strict=True):
+            best += (state - states[-1]) * weight
+        return best
+
+    def _iterate(self, state: _State, max_steps: int) -> _State | None:
         """Take Newton steps from a state. Return the equilibrium, or None if none is reached."""
-        load = load_factor * self._full_load
-        offset = load_factor * (self._to_relative @ self._discretized.prescribed) - slip
-        diagonal = self._stiffness.diagonal()
-        applied_norm = load_factor * np.linalg.norm(self._discretized.forces)
-        max_rounding = _MAX_ROUNDING_SHARE * np.linalg.norm(load)
-
-        unbalanced, error = self._residual(state, load, offset)
+        unbalanced, error = self._residual(state)
         history = [error]
-        for _ in range(_MAX_NEWTON_STEPS):
-            tolerance = TOLERANCE * (np.linalg.norm(state.force) + applied_norm)
-            rounding = _RELATIVE_ROUNDING * np.linalg.norm(diagonal * state.displacement)
-            if error <= tolerance + min(rounding, max_rounding):
+        for _ in range(max_steps):
+            if self._has_converged(state, error):
                 return state
-            gmres_tolerance = max(
-                _GMRES_SHARE_OF_RESIDUAL * error, _GMRES_SHARE_OF_TOLERANCE * (tolerance + rounding)
-            )
-            step = self._newton_step(state, offset, unbalanced, gmres_tolerance)
-
+            step = self._newton_step(state, unbalanced, error)
             start = state
             for length in _STEP_LENGTHS:
-                state = _State(
-                    start.displacement + length * step.displacement,
-                    start.force + length * step.force,
-                )
-                unbalanced, error = self._residual(state, load, offset)
+                state = start + step * length
+                unbalanced, error = self._residual(state)
                 if len(history) < _LINE_SEARCH_MEMORY or error < max(
                     history[-_LINE_SEARCH_MEMORY:]
                 ):
@@ -160,50 +202,53 @@ class _NewtonSolver:
             history.append(error)
         return None
 
-    def _residual(self, state: _State, load: Array, offset: Array) -> tuple[Array, float]:
-        """Return the out-of-balance forces, and the norm of those and the contact's residual.
+    def _allowances(self, state: _State) -> tuple[float, float]:
+        """Return the residual that the tolerance allows, and the one that rounding leaves."""
+        terms = self._solver.stiffness.diagonal() * state.displacement
+        return (
+            TOLERANCE * (float(np.linalg.norm(state.force)) + self._applied_norm),
+            _RELATIVE_ROUNDING * float(np.linalg.norm(terms)),
+        )
 
-        `offset` is the relative motion from prescribed displacements, less the earlier slip.
-        """
-        unbalanced = load - self._stiffness @ state.displacement - self._to_nodes(state.force)
-        motion = self._to_relative @ state.displacement + offset
-        contact_residual = self.friction.residual(motion, state.force)
-        norm = np.hypot(np.linalg.norm(unbalanced), np.linalg.norm(contact_residual))
+    def _has_converged(self, state: _State, error: float) -> bool:
+        tolerance, rounding = self._allowances(state)
+        return error <= tolerance + min(rounding, self._max_rounding)
+
+    def _residual(self, state: _State) -> tuple[Array, float]:
+        """Return the out-of-balance forces, and the norm of those and the contact's residual."""
+        unbalanced = self._unbalanced(state)
+        norm = np.hypot(np.linalg.norm(unbalanced), np.linalg.norm(self._contact_residual(state)))
         return unbalanced, float(norm)
 
-    def _newton_step(
-        self, state: _State, offset: Array, unbalanced: Array, tolerance: float
-    ) -> _State:
+    def _unbalanced(self, state: _State) -> Array:
+        solver = self._solver
+        return self._load - solver.stiffness @ state.displacement - solver.to_nodes(state.force)
+
+    def _contact_residual(self, state: _State) -> Array:
+        return self._friction.residual(self._motion(state), state.force)
+
+    def _motion(self, state: _State) -> Array:
+        return self._solver.to_relative @ state.displacement + self._offset
+
+    def _newton_step(self, state: _State, unbalanced: Array, error: float) -> _State:
         """Return the changes of displacement and force that solve the linearised equations."""
-        motion = self._to_relative @ state.displacement + offset
-        tangent, constant = self.friction.linearise(motion, state.force)
-        tangent += _REGULARISATION * self.friction.augmentation[:, None, None] * np.eye(3)
-        change = self._solve_tangent(tangent, unbalanced - self._to_nodes(constant), tolerance)
-        return _State(change, self._force_change(tangent, change) + constant)
+        friction = self._friction
+        tangent, constant = friction.linearise(self._motion(state), state.force)
+        tangent += _REGULARISATION * friction.augmentation[:, None, None] * np.eye(3)
+        final_tolerance = _GMRES_SHARE_OF_TOLERANCE * sum(self._allowances(state))
 
-    def _solve_tangent(self, tangent: Array, load: Array, tolerance: float) -> Array:
-        """Solve with the stiffness plus the contact's tangent, by right-preconditioned GMRES."""
-        springs = self.friction.symmetrise(tangent)
-        self._stiffness.set_smoother_springs(springs, self._free)
-        self._coarse.factorise_with_springs(spring_matrix(self._discretized.dof_map, springs))
+        def to_step(change: Array) -> _State:
+            return _State(change, self._solver.force_change(tangent, change) + constant)
 
-        def precondition(vector: Array) -> Array:
-            return self._stiffness.precondition(vector.reshape(-1, 3), self._coarse)
+        def useful_tolerance(change: Array) -> float:
+            remaining = float(np.linalg.norm(self._contact_residual(state + to_step(change))))
+            return max(_GMRES_SHARE_OF_CONTACT_RESIDUAL * remaining, final_tolerance)
 
-        def multiply(vector: Array) -> Array:
-            displacement = precondition(vector)
-            contact_forces = self._force_change(tangent, displacement)
-            return (self._stiffness @ displacement + self._to_nodes(contact_forces)).ravel()
-
-        operator = linalg.LinearOperator((load.size, load.size), multiply, dtype=float)
-        solution, _ = linalg.gmres(
-            operator, load.ravel(), rtol=0, atol=tolerance, restart=_MAX_GMRES_ITERATIONS, maxiter=1
+        change = self._solver.solve(
+            tangent,
+            friction.symmetrise(tangent),
+            unbalanced - self._solver.to_nodes(constant),
+            max(_GMRES_SHARE_OF_RESIDUAL * error, final_tolerance),
+            useful_tolerance,
         )
-        return precondition(solution)
-
-    def _force_change(self, tangent: Array, displacement_change: Array) -> Array:
-        return (tangent @ (self._to_relative @ displacement_change)[..., None])[..., 0]
-
-    def _to_nodes(self, contact_forces: Array) -> Array:
-        """Return the contact forces as internal forces on the free DOFs."""
-        return self._free.project(self._to_relative.T @ contact_forces)
+        return to_step(change)
