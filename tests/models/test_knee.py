@@ -7,7 +7,9 @@ import pytest
 import probfe
 from probfe import InputError, ModelError, Normal, Study
 from probfe_models.knee import foundation, surfaces
+from probfe_models.knee.candidates import find_candidates
 from probfe_models.knee.design import Design, triangulate_grid
+from probfe_models.knee.vectors import IDENTITY, Pose
 from probfe_models.knee.waveforms import sample_drives
 
 STIFFNESS = 300.0
@@ -33,19 +35,21 @@ def dish(radius, reach=12.0):
     return triangulate_grid(np.stack([x, y, z], axis=-1))
 
 
+def contact_force(femoral, insert, layer, pose, last_pose):
+    cells = find_candidates(femoral, insert, pose).cells
+    no_states = np.empty((0, foundation.STATE_COLUMNS))
+    batches = foundation.load_cells(insert, cells, cells[:0], no_states)
+    return foundation.contact_resultant(femoral, insert, layer, batches, pose, last_pose)[0]
+
+
 def pressed(upper, lower, depth, slide=0.0, friction=0.0):
     """Return the force on the upper surface, which has been pushed down and then along x."""
     femoral = surfaces.resample_femoral(upper, 0.25)
     insert = surfaces.resample_insert(lower, 0.25)
-    last_pose = np.c_[np.eye(3), [0, 0, depth]]
-    pose = np.c_[np.eye(3), [-slide, 0, depth]]
-    cells, _ = foundation.find_candidates(femoral, insert, pose)
-    properties = np.array([STIFFNESS, 20, friction])
-    no_tractions = np.zeros(insert.points.shape)
-    no_states = np.empty((0, foundation.STATE_COLUMNS))
-    return foundation.contact_resultant(
-        femoral, insert, cells, pose, last_pose, no_tractions, properties, no_states
-    )[:3]
+    last_pose = Pose(IDENTITY, (0.0, 0.0, depth))
+    pose = Pose(IDENTITY, (-slide, 0.0, depth))
+    layer = foundation.Foundation(STIFFNESS, 20.0, friction)
+    return contact_force(femoral, insert, layer, pose, last_pose)
 
 
 @pytest.mark.parametrize("cup", [np.inf, 60.0])

@@ -6,34 +6,20 @@ are then run until the positions agree with those of the cycle before.
 
 import itertools
 import logging
+import math
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from probfe import ModelError
 from probfe.toolkit import Array
-from probfe_models.knee.foundation import (
-    AT_EDGE,
-    FRICTION,
-    PRESSURE,
-    STATE_COLUMNS,
-    TRACTION,
-    find_candidates,
-)
-from probfe_models.knee.rig import (
-    AP,
-    AXIAL_FORCE,
-    FLEXION,
-    IE,
-    LEVER,
-    TOLERANCE,
-    Rig,
-    contact_loads,
-    relative_pose,
-    solve_equilibrium,
-)
+from probfe_models.knee.equilibrium import TOLERANCE, State, solve_equilibrium
+from probfe_models.knee.foundation import STATE_COLUMNS
+from probfe_models.knee.rig import AP, AXIAL_FORCE, IE, LEVER, Rig
 from probfe_models.knee.surfaces import FemoralSurface, InsertSurface
+from probfe_models.knee.vectors import ZERO
 
 _LOGGER = logging.getLogger(__name__)
 
@@ -50,22 +36,6 @@ _RETRY_INCREMENTS = (4, 32)
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    """The knee in equilibrium at one step."""
-
-    position: Array
-    pose: Array
-    #: The deepest overclosure on the lateral and on the medial side.
-    depths: Array
-    #: The contact force on the femur, and its moment about the world's origin.
-    force: Array
-    moment: Array
-    #: The cells that touch or nearly touch, and a row for each: see the module `foundation`.
-    cells: Array
-    cell_states: Array
-
-
-@dataclass(frozen=True, eq=False)
 class Joint:
     """The two components, mounted in the simulator."""
 
@@ -79,9 +49,7 @@ class Joint:
         states = deque([self._check(self.settle(drives[0]), 0.0)], maxlen=steps + _REPEATED_STEPS)
         for step in range(1, _MAX_CYCLES * steps):
             index = step % steps
-            guess = states[-1].position
-            if step > 2:  # the first state had no friction, so it is no base to extrapolate from
-                guess = 2 * guess - states[-2].position
+            guess = _predict_position(states, steps)
             state = self._advance(states[-1], guess, drives[index - 1], drives[index])
             states.append(self._check(state, index / steps))
             # Slip erases friction's history. Once it has, the rest of this cycle equals the last.
@@ -97,33 +65,27 @@ class Joint:
 
     def settle(self, drive: Array) -> State | None:
         """Find equilibrium with no friction from the neutral position, or return None."""
-        properties = self.rig.contact_properties.copy()
-        properties[FRICTION] = 0
-        frictionless = replace(self, rig=self.rig._replace(contact_properties=properties))
+        foundation = self.rig.foundation._replace(friction=0.0)
+        frictionless = replace(self, rig=self.rig._replace(foundation=foundation))
         position = np.zeros(5)
         neutral = State(
             position=position,
-            pose=relative_pose(self.rig, position, 0.0),
+            flexion=0.0,
+            residual=0.0,
             depths=np.full(2, _FIRST_DEPTH),
-            force=np.zeros(3),
-            moment=np.zeros(3),
-            cells=np.empty(0, int),
+            force=ZERO,
+            moment=ZERO,
+            rides_on_edge=False,
+            cells=np.empty(0, np.int64),
             cell_states=np.empty((0, STATE_COLUMNS)),
         )
         axial_force_only = np.zeros(len(drive))
         axial_force_only[AXIAL_FORCE] = drive[AXIAL_FORCE]
         return frictionless._advance(neutral, position, axial_force_only, drive)
 
-    def rides_on_edge(self, state: State) -> bool:
-        """Return whether a condyle bears mostly on the insert's rim, or with its own edge."""
-        loads = state.cell_states[:, PRESSURE] * self.insert.areas[state.cells]
-        sides = (self.insert.points[state.cells, 1] > 0).astype(int)
-        edge_loads = np.bincount(sides, loads * state.cell_states[:, AT_EDGE], 2)
-        return bool((edge_loads > 0.5 * np.bincount(sides, loads, 2)).any())
-
     def _advance(self, last: State, guess: Array, last_drive: Array, drive: Array) -> State | None:
         """Find the next equilibrium in one increment or else in several, or return None."""
-        state = self._solve_increments(last, guess, np.array([last_drive, drive]))
+        state = self._solve_increments(last, guess, (last_drive, drive))
         for increments in _RETRY_INCREMENTS:
             if state is not None:
                 break
@@ -131,29 +93,23 @@ class Joint:
             state = self._solve_increments(last, last.position, path)
         return state
 
-    def _solve_increments(self, last: State, guess: Array, path: Array) -> State | None:
+    def _solve_increments(self, last: State, guess: Array, path: Iterable[Array]) -> State | None:
         """Solve at each drive of `path` after the first, which is the drive of `last`.
 
         The increments only lead the search. Friction takes them all as one step from `last`.
         """
-        parts = (self.femoral, self.insert, self.rig)
-        last_tractions = np.zeros(self.insert.points.shape)
-        last_tractions[last.cells] = last.cell_states[:, TRACTION]
-        history = (last.pose, last_tractions)
-        position = guess
-        depths = last.depths
+        state = last
         for previous, drive in itertools.pairwise(path):
             # On an elastic foundation, a sphere's force grows with the square of its overclosure.
             load_ratio = drive[AXIAL_FORCE] / previous[AXIAL_FORCE]
-            depths = np.maximum(depths * np.sqrt(load_ratio), _MIN_DEPTH)
-            position, residual = solve_equilibrium(*parts, position, depths, drive, history)
-            if not residual <= TOLERANCE:  # NaN fails too
+            depths = np.maximum(state.depths * math.sqrt(load_ratio), _MIN_DEPTH)
+            state = solve_equilibrium(
+                self.femoral, self.insert, self.rig, last, drive, guess, depths
+            )
+            if not state.residual <= TOLERANCE:  # NaN fails too
                 return None
-            pose = relative_pose(self.rig, position, drive[FLEXION])
-            cells, depths = find_candidates(self.femoral, self.insert, pose)
-        cell_states = np.empty((len(cells), STATE_COLUMNS))
-        force, moment = contact_loads(*parts, position, drive[FLEXION], cells, history, cell_states)
-        return State(position, pose, depths, force, moment, cells, cell_states)
+            guess = state.position
+        return state
 
     def _check(self, state: State | None, cycle_fraction: float) -> State:
         """Return the state, or raise a ModelError if there is none or the knee has dislocated."""
@@ -163,7 +119,7 @@ class Joint:
                 f"The knee has no equilibrium {when}. It may be dislocating, or a condyle lifting "
                 "off: check the loads, ML_Load and the springs."
             )
-        if self.rides_on_edge(state):
+        if state.rides_on_edge:
             rotation = np.degrees(state.position[IE] / LEVER)
             raise ModelError(
                 f"The knee dislocates {when}: a condyle rides on an edge, with the tibia "
@@ -171,6 +127,26 @@ class Joint:
                 "Check the loads, the flexion and the springs."
             )
         return state
+
+
+def _predict_position(states: deque[State], steps_per_cycle: int) -> Array:
+    """Return a guess at the next position, from those of this run so far."""
+    last = states[-1].position
+    if len(states) < 3:  # the first state had no friction, so it is no base to extrapolate from
+        return last
+    if len(states) > steps_per_cycle + 1:
+        return last + states[-steps_per_cycle].position - states[-steps_per_cycle - 1].position
+    velocity = last - states[-2].position
+    if len(states) < 5:
+        return last + velocity
+    last_velocity = states[-2].position - states[-3].position
+    acceleration = velocity - last_velocity
+    jerk = acceleration - (last_velocity - states[-3].position + states[-4].position)
+    # These two are the errors that a parabola and a straight line would have had in the last step.
+    # The parabola is the worse after a change between sticking and slipping.
+    if jerk @ jerk < acceleration @ acceleration:
+        return last + velocity + acceleration
+    return last + velocity
 
 
 def _has_repeated(states: deque[State], steps_per_cycle: int) -> bool:

@@ -11,8 +11,11 @@ import numpy as np
 from probfe import InputError, fe
 from probfe.toolkit import Array, millimetres, refuse_unknown
 from probfe_models.knee import surfaces
-from probfe_models.knee.cycle import Joint, State
+from probfe_models.knee.cycle import Joint
+from probfe_models.knee.equilibrium import State
+from probfe_models.knee.foundation import Foundation
 from probfe_models.knee.rig import AP, ML, RISE, Rig
+from probfe_models.knee.vectors import IDENTITY, ZERO
 
 _LOGGER = logging.getLogger(__name__)
 
@@ -28,7 +31,7 @@ _LOWEST_PATCH_HEIGHT = 0.3
 # The components are seated in extension, under an axial force of 500 N. Light springs along x and y
 # hold a flat insert, on which any place would do. A stiff one keeps it from turning.
 _SEATING_DRIVE = np.array([0.0, 500, 0, 0])
-_SEATING_SPRINGS = np.array([0.1, 0.1, 1e6])
+_SEATING_SPRINGS = (0.1, 0.1, 1e6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,7 @@ def faces_backward(femoral: Array) -> bool:
 
 
 def seat_implant(
-    femoral_triangles: Array, insert_triangles: Array, cell_size: float, contact_properties: Array
+    femoral_triangles: Array, insert_triangles: Array, cell_size: float, foundation: Foundation
 ) -> Implant:
     """Put the components together, each from its own frame, and press them until they rest."""
     lateral, medial = _locate_condyles(femoral_triangles)
@@ -101,14 +104,14 @@ def seat_implant(
     insert_centre = (insert_triangles.min(axis=(0, 1)) + insert_triangles.max(axis=(0, 1))) / 2
     insert = surfaces.resample_insert(insert_triangles - insert_centre, cell_size)
     rig = Rig(
-        femoral_mount=np.eye(3),
-        femoral_axis=np.zeros(3),
-        insert_mount=np.eye(3),
-        insert_axis=np.zeros(3),
+        femoral_mount=IDENTITY,
+        femoral_axis=ZERO,
+        insert_mount=IDENTITY,
+        insert_axis=ZERO,
         springs=_SEATING_SPRINGS,
         load_offset=0.0,
         half_spacing=spacing / 2,
-        contact_properties=contact_properties,
+        foundation=foundation,
     )
     rest = _press_together(Joint(femoral, insert, rig))
     height = -rest.position[RISE] - rest.depths.mean()
@@ -119,7 +122,7 @@ def seat_implant(
 def _press_together(joint: Joint) -> State:
     """Return the state of rest, or raise an InputError if a condyle does not bear properly."""
     rest = joint.settle(_SEATING_DRIVE) if len(joint.insert.points) else None
-    if rest is None or joint.rides_on_edge(rest) or rest.depths.min() <= 0:
+    if rest is None or rest.rides_on_edge or rest.depths.min() <= 0:
         raise InputError(
             "The surfaces never touch on both condyles, or touch only at an edge. Check that axes "
             "says which way is anterior, medial and up, that the two files are not swapped, and "

@@ -1,21 +1,17 @@
 """Compute a gait cycle's motion, contact and sliding from the state at each of its steps."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from probfe.toolkit import Array
-from probfe_models.knee.cycle import Joint, State
-from probfe_models.knee.foundation import (
-    NORMAL_STIFFNESS,
-    OVERCLOSURE,
-    PRESSURE,
-    SLIP,
-    SPREAD,
-    TRACTION,
-)
+from probfe_models.knee.candidates import NEAR_GAP
+from probfe_models.knee.cycle import Joint
+from probfe_models.knee.equilibrium import State
+from probfe_models.knee.foundation import OVERCLOSURE, PRESSURE, SLIP, SPREAD
 from probfe_models.knee.rig import LEVER
-from probfe_models.knee.surfaces import InsertSurface
+from probfe_models.knee.vectors import compiled, dot, get_row, internal
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +60,14 @@ class Cycle:
 def measure_cycle(joint: Joint, states: list[State]) -> Cycle:
     """Collect the results of one cycle's states."""
     insert = joint.insert
-    peak_depths, contact_areas, sliding, dissipation = np.empty((4, len(states)))
     pressure_times_slip = np.zeros(len(insert.points))
-    for step, state in enumerate(states):
-        areas = insert.areas[state.cells]
-        pressure = state.cell_states[:, PRESSURE]
-        slip = state.cell_states[:, SLIP]
-        shear = np.linalg.norm(state.cell_states[:, TRACTION], axis=1)
-        peak_depths[step] = _peak_overclosure(insert, state)
-        contact_areas[step] = areas @ _share_in_contact(state)
-        sliding[step] = (areas * pressure) @ slip / (areas @ pressure)
-        dissipation[step] = (areas * shear) @ slip
-        pressure_times_slip[state.cells] += pressure * slip
+    measures = [
+        _measure_step(
+            insert.areas, insert.neighbours, state.cells, state.cell_states, pressure_times_slip
+        )
+        for state in states
+    ]
+    peak_depths, contact_areas, sliding, dissipation = np.array(measures).T
     ap, ml, ie, rise, vv = np.array([state.position for state in states]).T
     return Cycle(
         percent=100 * np.arange(len(states)) / len(states),
@@ -86,7 +78,7 @@ def measure_cycle(joint: Joint, states: list[State]) -> Cycle:
         femoral_tilt=np.degrees(vv / LEVER),
         force=np.array([state.force for state in states]),
         moment=np.array([state.moment for state in states]),
-        contact_pressure=joint.rig.contact_properties[NORMAL_STIFFNESS] * peak_depths,
+        contact_pressure=joint.rig.foundation.normal_stiffness * peak_depths,
         contact_area=contact_areas,
         sliding=sliding,
         dissipation=dissipation,
@@ -96,25 +88,60 @@ def measure_cycle(joint: Joint, states: list[State]) -> Cycle:
     )
 
 
-def _share_in_contact(state: State) -> Array:
-    """Return the share of each cell that touches. It is below 1 at the edge of the contact."""
-    spread = state.cell_states[:, SPREAD] + 1e-9  # it is zero where the surfaces are parallel
-    return np.clip(0.5 + state.cell_states[:, OVERCLOSURE] / spread, 0, 1)
+@compiled
+def _measure_step(
+    areas: Array, neighbours: Array, cells: Array, cell_states: Array, pressure_times_slip: Array
+) -> tuple[float, float, float, float]:
+    """Return the peak overclosure, the area of contact, the mean slip and friction's work.
+
+    Each cell's pressure times slip is added to `pressure_times_slip`.
+    """
+    contact_area = load = load_times_slip = dissipation = 0.0
+    deepest_row = 0
+    for row in range(len(cells)):
+        area = areas[cells[row]]
+        depth = cell_states[row, OVERCLOSURE]
+        pressure = cell_states[row, PRESSURE]
+        slip = cell_states[row, SLIP]
+        shear = get_row(cell_states, row)
+        # At the edge of the contact, only a share of the cell touches.
+        spread = cell_states[row, SPREAD] + 1e-9  # it is zero where the surfaces are parallel
+        contact_area += area * min(max(0.5 + depth / spread, 0.0), 1.0)
+        load += area * pressure
+        load_times_slip += area * pressure * slip
+        dissipation += area * math.sqrt(dot(shear, shear)) * slip
+        pressure_times_slip[cells[row]] += pressure * slip
+        if depth > cell_states[deepest_row, OVERCLOSURE]:
+            deepest_row = row
+    peak = _peak_overclosure(neighbours, cells, cell_states, deepest_row)
+    return peak, contact_area, load_times_slip / load, dissipation
 
 
-def _peak_overclosure(insert: InsertSurface, state: State) -> float:
+@internal
+def _peak_overclosure(neighbours: Array, cells: Array, cell_states: Array, row: int) -> float:
     """Return the peak of parabolas through the deepest cell and its neighbours along x and y.
 
     Unlike the deepest cell's own value, it changes smoothly as the peak moves between cells.
     """
-    depths = state.cell_states[:, OVERCLOSURE]
-    deepest_cell = state.cells[depths.argmax()]
-    deepest = depths.max()
+    cell = cells[row]
+    deepest = cell_states[row, OVERCLOSURE]
     peak = deepest
-    for neighbours in insert.neighbours[deepest_cell].reshape(2, 2):
-        rows = np.searchsorted(state.cells, neighbours).clip(max=len(depths) - 1)
-        has_both = deepest_cell not in neighbours and (state.cells[rows] == neighbours).all()
-        curvature = 2 * deepest - depths[rows].sum()
-        if has_both and curvature > 0:
-            peak += np.ptp(depths[rows]) ** 2 / (8 * curvature)
+    for column in range(0, 4, 2):
+        before = neighbours[cell, column]
+        after = neighbours[cell, column + 1]
+        depth_before = _depth_if_near(before, cells, cell_states)
+        depth_after = _depth_if_near(after, cells, cell_states)
+        curvature = 2 * deepest - depth_before - depth_after
+        if before != cell and after != cell and curvature > 0:  # NaN fails too
+            peak += (depth_after - depth_before) ** 2 / (8 * curvature)
     return float(peak)
+
+
+@internal
+def _depth_if_near(cell: int, cells: Array, cell_states: Array) -> float:
+    """Return a cell's overclosure if it touches or nearly touches, and otherwise NaN."""
+    for row in range(len(cells)):
+        if cells[row] == cell:
+            depth = cell_states[row, OVERCLOSURE]
+            return depth if depth + cell_states[row, SPREAD] > -NEAR_GAP else math.nan
+    return math.nan

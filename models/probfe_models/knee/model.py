@@ -9,12 +9,14 @@ import numpy as np
 
 import probfe
 from probfe import DomainError, Input, InputError, Output
-from probfe.toolkit import Array, check_integer, create, file_digest, number
+from probfe.toolkit import check_integer, create, file_digest, number
 from probfe_models.knee import implant
 from probfe_models.knee.cycle import Joint
 from probfe_models.knee.design import Design
+from probfe_models.knee.foundation import Foundation
 from probfe_models.knee.measures import Cycle, measure_cycle
-from probfe_models.knee.rig import Rig, rotation_matrix
+from probfe_models.knee.rig import Rig
+from probfe_models.knee.vectors import multiply, rotation_matrix
 from probfe_models.knee.waveforms import sample_drives
 
 FilePath = str | os.PathLike[str]
@@ -129,9 +131,9 @@ class Knee(probfe.Model):
             femoral_triangles = implant.read_component(femoral, length_unit, axes)
             insert_triangles = implant.read_component(insert, length_unit, axes)
             self._faces_backward = implant.faces_backward(femoral_triangles)
-        nominal_properties = _contact_properties(self.complete({}))
+        nominal_foundation = _build_foundation(self.complete({}))
         self._implant = implant.seat_implant(
-            femoral_triangles, insert_triangles, cell_size, nominal_properties
+            femoral_triangles, insert_triangles, cell_size, nominal_foundation
         )
 
         # The paths are absolute, because the working folder may change before `refined` is called.
@@ -179,7 +181,9 @@ class Knee(probfe.Model):
         ModelError
             If the knee dislocates, has no equilibrium, or does not settle into a cycle.
         """
-        rig = self._build_rig(self.complete(point or {}))
+        # An integer among the floats would make numba compile the solver again for its type.
+        values = {name: float(value) for name, value in self.complete(point or {}).items()}
+        rig = self._build_rig(values)
         joint = Joint(self._implant.femoral, self._implant.insert, rig)
         return measure_cycle(joint, joint.run_cycles(self._drives))
 
@@ -219,21 +223,24 @@ class Knee(probfe.Model):
             [values[name] for name in ("Init_Fem_FE", "Fem_IE", "Insert_Tilt", "Insert_VV")]
         )
         spacing = self._implant.spacing
+        # Four springs act along x, each at the distance spring_ML from the tibial axis.
+        spring_rate = 4 * values["K"]
         return Rig(
-            femoral_mount=rotation_matrix(2, internal_rotation) @ rotation_matrix(1, -flexion),
-            femoral_axis=np.array([values["FEax_AP"], 0, values["FEax_IS"]]),
-            insert_mount=rotation_matrix(1, -slope) @ rotation_matrix(0, -varus),
-            insert_axis=np.array([values["IEax_AP"], values["IEax_ML"], 0]),
-            # Four springs act along x, each at the distance spring_ML from the tibial axis.
-            springs=4 * values["K"] * np.array([1, 0, values["spring_ML"] ** 2]),
+            femoral_mount=multiply(
+                rotation_matrix(2, internal_rotation), rotation_matrix(1, -flexion)
+            ),
+            femoral_axis=(values["FEax_AP"], 0.0, values["FEax_IS"]),
+            insert_mount=multiply(rotation_matrix(1, -slope), rotation_matrix(0, -varus)),
+            insert_axis=(values["IEax_AP"], values["IEax_ML"], 0.0),
+            springs=(spring_rate, 0.0, spring_rate * values["spring_ML"] ** 2),
             load_offset=(values["ML_Load"] / 100 - 0.5) * spacing,
             half_spacing=spacing / 2,
-            contact_properties=_contact_properties(values),
+            foundation=_build_foundation(values),
         )
 
 
-def _contact_properties(values: Mapping[str, float]) -> Array:
-    """Return the normal and shear stiffness of a thin layer that is bonded below, and friction."""
+def _build_foundation(values: Mapping[str, float]) -> Foundation:
+    """Return the foundation that stands for a thin layer which is bonded below."""
     modulus = values["E_insert"]
     nu = values["nu_insert"]
     thickness = values["thickness"]
@@ -243,7 +250,7 @@ def _contact_properties(values: Mapping[str, float]) -> Array:
         )
     shear_stiffness = modulus / (2 + 2 * nu) / thickness
     normal_stiffness = shear_stiffness * (2 - 2 * nu) / (1 - 2 * nu)
-    return np.array([normal_stiffness, shear_stiffness, values["friction"]])
+    return Foundation(normal_stiffness, shear_stiffness, values["friction"])
 
 
 def _absolute(path: FilePath | None) -> Path | None:

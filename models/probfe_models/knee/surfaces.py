@@ -12,10 +12,6 @@ from scipy import ndimage
 
 from probfe.toolkit import Array, jit_compiler
 
-#: The entries of `FemoralSurface.grid`: the x and z of its axis, its first angle and y, and the
-#: step in each of those.
-AXIS_X, AXIS_Z, FIRST_ANGLE, FIRST_Y, ANGLE_STEP, Y_STEP = range(6)
-
 # All these constants are heuristics.
 _TILE_CELLS = 5  # along the side of a tile
 _RIM_WIDTH = 1.0  # mm
@@ -30,8 +26,14 @@ class FemoralSurface(NamedTuple):
     #: The coefficients (angles, y) of a cubic B-spline, and which lie past the surface's edge.
     radii: Array
     past_edge: Array
-    #: Where the spline's nodes are: see `AXIS_X` and the other indices.
-    grid: Array
+    #: Where the axis is.
+    axis_x: float
+    axis_z: float
+    #: Where the spline's first node is, and how far apart the nodes are.
+    first_angle: float
+    first_y: float
+    angle_step: float
+    y_step: float
 
 
 class InsertSurface(NamedTuple):
@@ -85,7 +87,12 @@ def resample_femoral(triangles: Array, cell_size: float) -> FemoralSurface:
     return FemoralSurface(
         radii=radii - _EDGE_SLOPE * cell_size * steps_past_edge,
         past_edge=steps_past_edge > 0,
-        grid=np.r_[axis_x, axis_z, origin, steps],
+        axis_x=float(axis_x),
+        axis_z=float(axis_z),
+        first_angle=float(origin[0]),
+        first_y=float(origin[1]),
+        angle_step=float(steps[0]),
+        y_step=float(steps[1]),
     )
 
 
