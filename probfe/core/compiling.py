@@ -5,6 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+_OWN_PACKAGES = ("probfe", "probfe_plugins", "probfe_models")
+
 
 def jit_compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Return a decorator like `numba.njit(**options)` that saves the machine code if it can.
@@ -28,11 +30,38 @@ def jit_compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         source_folder = Path(function.__code__.co_filename).parent
         try:
-            return njit(cache=_may_save(source_folder), **options)(function)
+            compiled = njit(cache=_may_save(source_folder), **options)(function)
         except RuntimeError:  # numba has no narrower exception for "no locator available"
             return njit(**options)(function)
+        if function.__module__.partition(".")[0] in _OWN_PACKAGES:
+            _load_without_compiler(compiled)
+        return compiled
 
     return decorate
+
+
+def _load_without_compiler(compiled: Any) -> None:
+    """Let a function load its saved machine code without preparing numba's compiler first.
+
+    numba prepares all that it can compile, even if it then compiles nothing. That takes longer than
+    a solve on a small mesh. Code that works on numbers and arrays, as probfe's own does, needs only
+    numba's runtime library. This relies on numba's internals, and does nothing if they differ.
+    """
+    try:
+        from numba.core.runtime import rtsys
+
+        cache = compiled._cache
+        load, guard = cache._load_overload, cache._guard_against_spurious_io_errors
+        initialize = rtsys.initialize
+    except (ImportError, AttributeError):
+        return
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        initialize(context)
+        with guard():
+            return load(signature, context)
+
+    cache.load_overload = load_overload
 
 
 def _may_save(source_folder: Path) -> bool:

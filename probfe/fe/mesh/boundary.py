@@ -104,9 +104,11 @@ class Boundary:
     def mean_at_nodes(self, values: Array, selected: Array, node_count: int) -> Array:
         """Average the selected entries' values at each node; zero where it has none."""
         nodes = self.nodes[selected]
-        totals = np.zeros((node_count, *values.shape[1:]))
-        np.add.at(totals, nodes, values[selected])
-        return (totals.T / np.bincount(nodes, minlength=node_count).clip(1)).T
+        counts = np.bincount(nodes, minlength=node_count)
+        entries = 1 / counts[nodes], nodes, np.arange(len(nodes) + 1)
+        means = sparse.csc_array(entries, (node_count, len(nodes)))
+        columns = values.reshape(len(values), -1)[selected]
+        return (means @ columns).reshape(node_count, *values.shape[1:])
 
     def normal_tensors(self, selected: Array, node_count: int) -> Array:
         """Return the mean of n n^T over the selected entries at each node.
@@ -171,10 +173,13 @@ def entries_on(topology: Topology, faces: Faces) -> Array:
 
 def tangent_projectors(normal_tensors: Array) -> Array:
     """Return the projector on to the directions in which each node stays on its faces."""
-    eigenvalues, eigenvectors = np.linalg.eigh(normal_tensors)
+    projectors = np.tile(np.eye(3), (len(normal_tensors), 1, 1))
+    has_faces = np.einsum("nii->n", normal_tensors) != 0
+    eigenvalues, eigenvectors = np.linalg.eigh(normal_tensors[has_faces])
     is_free = eigenvalues <= FEATURE_EIGENVALUE_RATIO * eigenvalues[:, -1:]
     eigenvectors *= is_free[:, None]
-    return eigenvectors @ eigenvectors.mT
+    projectors[has_faces] = eigenvectors @ eigenvectors.mT
+    return projectors
 
 
 def triangulate_surface(topology: Topology, corners: bool = False) -> Array:

@@ -87,7 +87,14 @@ class Element:
 
     def jacobians(self, coordinates: Array, local: Array) -> Array:
         """Return dx_i / dlocal_j (elements, points, 3, dimensions) from (elements, nodes, 3)."""
-        return np.einsum("eni,pnj->epij", coordinates, self.derivatives(local), optimize=True)
+        derivatives = (
+            self._derivatives_at_points if local is self.points else self.derivatives(local)
+        )
+        return np.einsum("eni,pnj->epij", coordinates, derivatives, optimize=True)
+
+    @cached_property
+    def _derivatives_at_points(self) -> Array:
+        return self.derivatives(self.points)
 
     def interpolation(self, known: Array, wanted: Array) -> Array:
         """Return the weights (..., known) that carry values at the points `known` to `wanted`.
@@ -205,8 +212,32 @@ def determinants(matrices: Array) -> Array:
     """
     if matrices.shape[-1] == 2:
         return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
-    rows = np.moveaxis(matrices, -2, 0)
-    return np.einsum("...i,...i->...", rows[0], np.cross(rows[1], rows[2]))
+    (a, b, c), (d, e, f), (g, h, i) = np.moveaxis(matrices, (-2, -1), (0, 1))
+    return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
+
+
+def inverses(matrices: Array) -> Array:
+    """Invert a stack of 3 x 3 matrices, many times faster than LAPACK.
+
+    A matrix that is singular, or nearly so, gets its pseudo-inverse.
+    """
+    entries = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
+    (a, b, c), (d, e, f), (g, h, i) = entries
+    adjugates = np.array(
+        [
+            [e * i - f * h, c * h - b * i, b * f - c * e],
+            [f * g - d * i, a * i - c * g, c * d - a * f],
+            [d * h - e * g, b * g - a * h, a * e - b * d],
+        ]
+    )
+    volumes = a * adjugates[0, 0] + b * adjugates[1, 0] + c * adjugates[2, 0]
+    squares = np.einsum("ij...,ij...->...", entries, entries)
+    is_regular = np.abs(volumes) > _ROUNDING * squares * np.sqrt(squares)
+    adjugates /= np.where(is_regular, volumes, 1.0)
+    result = np.moveaxis(adjugates, (0, 1), (-2, -1))
+    if not is_regular.all():
+        result[~is_regular] = np.linalg.pinv(matrices[~is_regular])
+    return result
 
 
 def gauss_rule(count: int, dimensions: int) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse, spatial
+from scipy import spatial
 
 from probfe.core.typing import Array
 from probfe.fe.mesh.blending import (
@@ -27,7 +27,7 @@ from probfe.fe.mesh.boundary import (
     find_boundary,
     tangent_projectors,
 )
-from probfe.fe.mesh.harmonic import assemble_laplacian, extend_harmonically
+from probfe.fe.mesh.harmonic import Laplacian
 from probfe.fe.mesh.sets import Faces, nodes_of
 from probfe.fe.mesh.topology import Topology
 
@@ -49,6 +49,8 @@ class Morpher:
         self._points = points
         self._topology = topology
         self._boundary = find_boundary(points, topology)
+        #: The blend of the latest move, with its arguments. Its three axes mostly have the same.
+        self._latest_fade: tuple[Any, Blend | None] = None, None
 
     def offset(self, faces: Faces, supports: list[Array], blend: float | None = None) -> Array:
         """Move these faces outward, along their normals."""
@@ -70,11 +72,13 @@ class Morpher:
         wanted = mean_normals + boundary.mean_at_nodes(
             boundary.normals * normal_motions[:, None], on_other, count
         )
-        inverses = np.linalg.pinv(matrices, FEATURE_EIGENVALUE_RATIO / 2, hermitian=True)
-        prescribed = (inverses @ wanted[..., None])[..., 0]
+        moves = wanted.any(axis=1)
+        inverses = np.linalg.pinv(matrices[moves], FEATURE_EIGENVALUE_RATIO / 2, hermitian=True)
+        prescribed = np.zeros(wanted.shape)
+        prescribed[moves] = (inverses @ wanted[moves, :, None])[..., 0]
         projectors = tangent_projectors(other_normals)
         projectors[nodes_of(faces)] = 0
-        return extend_harmonically(self._stiffened_laplacian, prescribed, projectors)
+        return self._stiffened_laplacian.extend(prescribed, projectors)
 
     def translate(
         self, faces: Faces, direction: Array, supports: list[Array], blend: float | None = None
@@ -93,14 +97,12 @@ class Morpher:
             for support in supports:
                 if not np.isin(support, nodes).any():
                     is_held[support] = True
-        projectors = tangent_projectors(
-            boundary.normal_tensors(~on_moved & ~on_tilting, len(self._points))
-        )
+        projectors = self._tangents(~on_moved & ~on_tilting)
         projectors[is_held] = 0
         projectors[nodes] = 0
         prescribed = np.zeros(self._points.shape)
         prescribed[nodes] = direction
-        motion = extend_harmonically(self._laplacian, prescribed, projectors)
+        motion = self._laplacian.extend(prescribed, projectors)
 
         # A harmonic motion falls off like the square root of the distance from a smooth rim, which
         # is a notch. So the tilting faces near the rim are made to move with it.
@@ -108,12 +110,12 @@ class Morpher:
         if fade is None:
             return motion
         lag = np.einsum("nij,nj->ni", projectors, direction - motion)
-        sliding = tangent_projectors(boundary.normal_tensors(~on_moved, len(self._points)))
+        sliding = self._tangents(~on_moved)
         sliding[is_held] = 0
         sliding[nodes] = 0
         is_tilting = np.isin(np.arange(len(motion)), boundary.nodes[on_tilting])
         catch_up = (is_tilting * fade.weights)[:, None] * lag
-        return motion + extend_harmonically(self._stiffened_laplacian, catch_up, sliding)
+        return motion + self._stiffened_laplacian.extend(catch_up, sliding)
 
     def complete(self, motion: Array) -> Array:
         """Fill in the rows of a motion that are NaN, so that they follow the others."""
@@ -121,7 +123,7 @@ class Morpher:
         if not missing.any():
             return motion
         prescribed = np.where(missing[:, None], 0, motion)
-        return extend_harmonically(self._laplacian, prescribed, np.eye(3) * missing[:, None, None])
+        return self._laplacian.extend(prescribed, np.eye(3) * missing[:, None, None])
 
     def follow(
         self, nodes: Array, wanted: Array, still: Array, supports: list[Array], scale: float
@@ -146,26 +148,28 @@ class Morpher:
         on_tilting = np.isin(patches, patches[~on_moved & (off_face > _MIN_NORMAL_MOTION * scale)])
         if on_tilting.any():
             unheld = np.eye(3) * (is_free & ~is_moved)[:, None, None]
-            prescribed = extend_harmonically(self._laplacian, prescribed, unheld)
+            prescribed = self._laplacian.extend(prescribed, unheld)
             distances, _ = spatial.KDTree(points[nodes]).query(points)
             length = float(np.linalg.norm(np.ptp(points[nodes], axis=0))) or np.inf
             for support in supports:
                 if not is_moved[support].any():
                     length = distances[support[is_free[support]]].min(initial=length)
             prescribed *= 1 - smooth_step(distances / length)[:, None]
-        projectors = tangent_projectors(
-            boundary.normal_tensors(~on_moved & ~on_tilting, len(points))
-        )
+        projectors = self._tangents(~on_moved & ~on_tilting)
         prescribed = np.einsum("nij,nj->ni", projectors, prescribed)
         projectors[is_moved | ~is_free] = 0
         projectors[boundary.nodes[on_tilting]] = 0
-        return extend_harmonically(self._laplacian, prescribed, projectors)
+        return self._laplacian.extend(prescribed, projectors)
 
     def across_faces(self, nodes: Array, vectors: Array) -> Array:
         """Return the part of a vector at each of some nodes that is normal to their faces."""
         on_faces = self._boundary.on_faces_within(nodes)
-        tangents = tangent_projectors(self._boundary.normal_tensors(on_faces, len(self._points)))
+        tangents = self._tangents(on_faces)
         return vectors - np.einsum("nij,nj->ni", tangents[nodes], vectors)
+
+    def _tangents(self, selected: Array) -> Array:
+        """Return the projectors on to the directions in which nodes stay on some entries' faces."""
+        return tangent_projectors(self._boundary.normal_tensors(selected, len(self._points)))
 
     def _fade(
         self,
@@ -175,6 +179,15 @@ class Morpher:
         is_held: Array | None = None,
     ) -> Blend | None:
         """Return the blend, which ends short of the held nodes, or None if the rim is all sharp."""
+        masks = [on_moved] if is_held is None else [on_moved, is_held]
+        key = length, [m.tobytes() for m in masks], [nodes.tobytes() for nodes in supports]
+        if key != self._latest_fade[0]:
+            self._latest_fade = key, self._new_fade(on_moved, length, supports, is_held)
+        return self._latest_fade[1]
+
+    def _new_fade(
+        self, on_moved: Array, length: float | None, supports: list[Array], is_held: Array | None
+    ) -> Blend | None:
         rim = find_rim(self._points, self._boundary, on_moved)
         if len(rim.points) == 0:
             return None
@@ -208,10 +221,10 @@ class Morpher:
         return np.isin(patches, patches[is_pulled])
 
     @cached_property
-    def _laplacian(self) -> sparse.csr_array:
-        return assemble_laplacian(self._points, self._topology)
+    def _laplacian(self) -> Laplacian:
+        return Laplacian(self._points, self._topology)
 
     @cached_property
-    def _stiffened_laplacian(self) -> sparse.csr_array:
+    def _stiffened_laplacian(self) -> Laplacian:
         """The matrix that spares small elements. It depends on the mesh, so it may set no shape."""
-        return assemble_laplacian(self._points, self._topology, stiffened=True)
+        return Laplacian(self._points, self._topology, stiffened=True)

@@ -47,7 +47,8 @@ _SPARE_MODES = 0.25
 # many times as many rows as it has vectors.
 _SPARE_VECTORS = 20
 _MIN_ROWS_PER_VECTOR = 12
-_MAX_SUBSPACE_ITERATIONS = 16
+_MAX_SUBSPACE_ITERATIONS = 7
+_FILTER_DEGREE = 3  # of the Chebyshev polynomial that each iteration applies
 _EIGENVECTOR_TOLERANCE = 1e-10
 
 
@@ -157,10 +158,10 @@ def _by_subspace_iteration(matrix: Array, count: int) -> tuple[Array, Array] | N
     size = 2 * count + _SPARE_VECTORS
     if len(matrix) < _MIN_ROWS_PER_VECTOR * size:
         return None
-    product = matrix @ np.random.default_rng(0).standard_normal((len(matrix), size))
+    filtered = matrix @ np.random.default_rng(0).standard_normal((len(matrix), size))
     previous_error = np.inf
     for remaining in reversed(range(_MAX_SUBSPACE_ITERATIONS)):
-        basis = linalg.qr(product, mode="economic", check_finite=False)[0]
+        basis = linalg.qr(filtered, mode="economic", check_finite=False)[0]
         product = matrix @ basis
         values, rotation = np.linalg.eigh(basis.T @ product)
         wanted = rotation[:, -count:]
@@ -176,7 +177,18 @@ def _by_subspace_iteration(matrix: Array, count: int) -> tuple[Array, Array] | N
         if error * rate**remaining > _EIGENVECTOR_TOLERANCE * values[-count]:
             break
         previous_error = error
+        filtered = _chebyshev_filter(matrix, basis @ rotation, product @ rotation, values[0])
     return None
+
+
+def _chebyshev_filter(matrix: Array, vectors: Array, product: Array, limit: float) -> Array:
+    """Damp the eigenvectors below the eigenvalue `limit`. `product` is `matrix @ vectors`."""
+    half = limit / 2
+    previous = vectors
+    current = product - half * vectors
+    for weight in [0.5] + [0.25] * (_FILTER_DEGREE - 2):
+        previous, current = current, matrix @ current - half * current - weight * half**2 * previous
+    return current[:, ::-1]  # the largest come first, so that they are taken out of the others
 
 
 def _cluster(points: Array, weights: Array) -> tuple[Array, Array]:

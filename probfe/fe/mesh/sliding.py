@@ -16,7 +16,7 @@ from scipy.sparse import linalg
 
 from probfe.core.typing import Array
 from probfe.fe.mesh.elements import determinants
-from probfe.fe.mesh.harmonic import assemble_laplacian, extend_harmonically
+from probfe.fe.mesh.harmonic import Laplacian
 from probfe.fe.mesh.surface_projection import Heights, SmoothSurface
 from probfe.fe.mesh.topology import Topology, topology_of
 
@@ -45,7 +45,7 @@ class Slider:
         self._topology = topology_of(mesh)
         self._original = mesh.points
         self._negligible = _NEGLIGIBLE_DISTANCE * np.ptp(mesh.points, axis=0).max()
-        self._laplacian = assemble_laplacian(mesh.points, self._topology, corners=True)
+        self._laplacian = Laplacian(mesh.points, self._topology, corners=True)
         self._interpolation = corner_interpolation(self._topology)
 
         self._is_moving = np.zeros(len(mesh.points), bool)
@@ -80,7 +80,7 @@ class Slider:
         is_between = (heights > row.low + self._negligible) & (
             heights < row.high - self._negligible
         )
-        return is_between & (self._laplacian.diagonal() > 0)
+        return is_between & (self._laplacian.matrix.diagonal() > 0)
 
     def _flatten_rows(self) -> Array:
         """Put each row's nodes on the plane of their mean height, as far as the elements allow."""
@@ -98,7 +98,7 @@ class Slider:
 
         shares = np.ones(len(points))
         for _ in range(_MAX_BACK_OFFS):
-            motion = extend_harmonically(self._laplacian, shares[:, None] * gaps, projectors)
+            motion = self._laplacian.extend(shares[:, None] * gaps, projectors)
             heights = [(points + motion)[row.nodes] @ row.normal for row in self._rows]
             flattened = self._place(motion, heights)
             crushed = _crushed_cells(self._topology, points, flattened)
@@ -109,7 +109,7 @@ class Slider:
             for cell in crushed:
                 is_culprit[cell] = True
                 if not is_in_row[cell].any():
-                    is_culprit[self._laplacian[cell].indices] = True
+                    is_culprit[self._laplacian.matrix[cell].indices] = True
             shares[is_culprit] *= _BACK_OFF
         return points
 
@@ -122,7 +122,7 @@ class Slider:
                 weights[other.nodes] = other is row
         tangents = self._surface.tangents * self._is_in_band(row)[:, None, None]
         paths, projectors = _split_tangents(tangents, row.normal)
-        return extend_harmonically(self._laplacian, weights[:, None] * paths, projectors)
+        return self._laplacian.extend(weights[:, None] * paths, projectors)
 
     def _knots(self, index: int) -> tuple[Array, Array]:
         """Return the heights of the rows that share a band with one, and its ends, with weights."""
@@ -150,7 +150,7 @@ class Slider:
             gaps = (values - points[row.nodes] @ row.normal)[is_inner]
             points[row.nodes[is_inner]] += np.outer(gaps, row.normal)
         if len(self._inner) and np.abs(correction).max() > self._negligible:
-            loads = -(self._laplacian @ correction)[self._inner]
+            loads = -(self._laplacian.matrix @ correction)[self._inner]
             correction[self._inner] = self._inner_factors.solve(loads)
         points = self._original + self._interpolation @ (points + correction - self._original)
 
@@ -166,7 +166,7 @@ class Slider:
 
     @cached_property
     def _inner_factors(self) -> Any:
-        matrix = self._laplacian[self._inner][:, self._inner].tocsc()
+        matrix = self._laplacian.matrix[self._inner][:, self._inner].tocsc()
         return linalg.splu(matrix, "MMD_AT_PLUS_A", options={"SymmetricMode": True})
 
 
