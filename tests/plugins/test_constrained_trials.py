@@ -53,8 +53,9 @@ def count_calls(monkeypatch):
 @pytest.mark.parametrize("multigrid", [False, True])
 def test_constraints_take_about_the_iterations_of_one_mesh(multigrid, count_calls, monkeypatch):
     if multigrid:
-        monkeypatch.setattr(coarse_grid, "_SMALL_BAND_ENTRIES", 0)
-        monkeypatch.setattr(coarse_grid, "_MAX_BAND_RATIO", 0)
+        monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
+        monkeypatch.setattr(multigrid, "_SMALL_FACTOR_ENTRIES", 0)
+        monkeypatch.setattr(multigrid, "_MAX_ENTRIES_PER_FINE_BLOCK", 0)
     cycles = count_calls(stiffness.StiffnessMatrix, "precondition")
     whole = join(a=block((0, 0, 0), (40, 10, 10), (8, 7, 7)))
     solve(fe.Problem(whole, STEEL, [fe.Support("a.r0")], [fe.Force("a.r1", (1, 2, 3))]))

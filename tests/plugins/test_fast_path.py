@@ -171,8 +171,9 @@ def test_threads_and_multigrid_give_the_same_answers(make, monkeypatch):
     plain = make().evaluate({})
     monkeypatch.setattr(threads, "thread_count", lambda allowed, nodes: 3)
     assert make().evaluate({}) == pytest.approx(plain, rel=1e-6)
-    monkeypatch.setattr(coarse_grid, "_SMALL_BAND_ENTRIES", 0)
-    monkeypatch.setattr(coarse_grid, "_MAX_BAND_RATIO", 0)
+    monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
+    monkeypatch.setattr(multigrid, "_SMALL_FACTOR_ENTRIES", 0)
+    monkeypatch.setattr(multigrid, "_MAX_ENTRIES_PER_FINE_BLOCK", 0)
     assert make().evaluate({}) == pytest.approx(plain, rel=1e-6)
 
 
@@ -182,8 +183,9 @@ def test_multigrid_on_a_mesh_with_several_levels(monkeypatch):
         mesh, fe.Material(1e5, 0.3), [fe.Support("r0")], [fe.Force("r1", (0, 0, 1))]
     )
     banded = fe.load_backend("skfem").solve(problem).displacement
-    monkeypatch.setattr(coarse_grid, "_SMALL_BAND_ENTRIES", 0)
-    monkeypatch.setattr(coarse_grid, "_MAX_BAND_RATIO", 0)
+    monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
+    monkeypatch.setattr(multigrid, "_SMALL_FACTOR_ENTRIES", 0)
+    monkeypatch.setattr(multigrid, "_MAX_ENTRIES_PER_FINE_BLOCK", 0)
     found = fe.load_backend("skfem").solve(problem).displacement
     assert found == pytest.approx(banded, abs=1e-6 * np.abs(banded).max())
 

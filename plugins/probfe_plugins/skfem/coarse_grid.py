@@ -1,293 +1,195 @@
 """The coarse-grid correction of the two-grid preconditioner.
 
 The coarse grid is the same mesh with its corner nodes only. The prolongation P interpolates from
-the corners to all nodes, and the coarse matrix is the Galerkin product P^T K P. It is solved by a
-banded Cholesky factorisation, or approximately by algebraic multigrid if the band is too large.
+the corners to all nodes, and the coarse matrix is the Galerkin product P^T K P. With constraints,
+K is the matrix of the unknowns, and P interpolates to those only.
 
-With constraints, K is the matrix of the unknowns, and P interpolates to those only. A corner that
-follows other nodes stays in the coarse grid, where it moves its free mid-side nodes. So the coarse
-grid has every rigid motion of every body, whatever the constraints are.
+A badly shaped element keeps its mid-side nodes on the coarse grid too. It is far stiffer than its
+neighbours in a few modes. Smoothing moves one node at a time, which those modes resist, and a
+linear field cannot avoid them, so that a coarse grid of corners alone would lock.
 """
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from probfe import ModelError
 from probfe.toolkit import Array
-from probfe_plugins.skfem import gauss_seidel
+from probfe_plugins.skfem import gauss_seidel, work
+from probfe_plugins.skfem.block_matrix import BlockMatrix
+from probfe_plugins.skfem.cholesky import upper_blocks
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
-from probfe_plugins.skfem.dof_map import ElementBlock, find_hubs, narrow_band_order
+from probfe_plugins.skfem.element_shapes import nodes_of_bad_elements
+from probfe_plugins.skfem.multigrid import coarse_solver, rigid_body_modes
+from probfe_plugins.skfem.prolongation import Prolongation
 from probfe_plugins.skfem.stiffness import StiffnessMatrix
-
-# A heuristic: a band is factorised if it is small, or at most this many times the size of the fine
-# matrix. Otherwise multigrid takes over, so that time and memory stay in step with the mesh.
-_SMALL_BAND_ENTRIES = 40_000_000
-_MAX_BAND_RATIO = 2.5
 
 # A heuristic: at constraints, a corner gets a spring of this share of its stiffness. It keeps the
 # coarse matrix regular where a corner moves no unknown, or a body is held by long equations alone.
 _WEAK_SPRING = 1e-9
 
-# These settings of the algebraic multigrid are heuristics.
-_PROLONGATION_SMOOTHING_STEPS = 3
-_MAX_COARSEST_SIZE = 500
-
-# A heuristic: an edge is curved if its mid-side node is off the chord by this share of the element.
-_CURVED_EDGE_TOLERANCE = 1e-4
-_NEGLIGIBLE_WEIGHT = 1e-12  # an interpolation weight below this is rounding
-_NEGLIGIBLE_FACTOR_ENTRY = 1e-30  # smaller entries come near float32's slow subnormal numbers
+#: The row starts, the columns and the entries of a sparse matrix.
+_Rows = tuple[Array, Array, Array]
 
 
 class CoarseGridCorrection:
     """A solver for the smooth part of an error, which Gauss-Seidel smoothing barely reduces.
 
-    With contact, `factorise_with_springs` must be called before it is used.
+    With contact, `factorise_with_springs` must be called before it is used. `kept` flags the nodes
+    that stay on the coarse grid, by default those of the badly shaped elements.
     """
 
-    def __init__(self, discretized: DiscretizedProblem, stiffness: StiffnessMatrix) -> None:
+    def __init__(
+        self, discretized: DiscretizedProblem, stiffness: StiffnessMatrix, kept: Array | None = None
+    ) -> None:
         dof_map = discretized.dof_map
-        prolongation, corners = _nodal_prolongation(discretized)
-        graph = _coarse_graph(prolongation, corners, discretized)
-        hubs = corners[:0] if discretized.constraints is None else find_hubs(graph)
-        order = narrow_band_order(graph, hubs)
-        self._border = 3 * len(hubs)
-        prolongation = prolongation[:, order]
-        corners = corners[order]
-
-        self._dof_prolongation = _dof_prolongation(prolongation, corners, discretized)
-        self._prolongation = prolongation
-        self._restriction = prolongation.T.tocsr()
-        self._corner_points = discretized.points[corners]
-        rotation_nodes = discretized.problem.elimination.rotation_nodes
-        self._is_rotation = np.isin(dof_map.order[corners], rotation_nodes)
-        self._free = discretized.free
-        self._corner_projectors = discretized.not_held.projectors(corners)
+        if kept is None:
+            kept = nodes_of_bad_elements(discretized)
+        self._interpolation = Prolongation(discretized, kept)
+        corners = self._interpolation.corners
+        self._kept = kept[corners]
+        self._fine_blocks = len(stiffness.blocks)
         self._coarse_constrained = np.flatnonzero(dof_map.held[corners])
         self._fine_constrained = np.flatnonzero(dof_map.constrained)
         self._coarse_sliding = np.flatnonzero(np.isin(corners, dof_map.sliding))
         self._has_sliding = len(dof_map.sliding) > 0
-        self._max_band_entries = max(_SMALL_BAND_ENTRIES, _MAX_BAND_RATIO * stiffness.blocks.size)
+        self._points: Array | None = None
+        self._reach: sparse.csr_array | None = None
+        self.update(discretized, stiffness)
 
-        # The matrix is zero in the held directions, so they get a stiffness of the usual size.
-        matrix = stiffness.galerkin_product(self._dof_prolongation)
-        springs = (np.eye(3) - self._corner_projectors) * matrix.diagonal().mean()
-        if discretized.constraints is not None:
-            springs += _weak_springs(matrix, self._restriction, discretized)
-        pattern = (
-            np.arange(len(corners), dtype=np.int32),
-            np.arange(len(corners) + 1, dtype=np.int32),
+    def update(self, discretized: DiscretizedProblem, stiffness: StiffnessMatrix) -> None:
+        """Set the correction up for another matrix on the same `DofMap`, which is quicker."""
+        if self._points is None or not np.array_equal(self._points, discretized.points):
+            self._set_shape(discretized, stiffness)
+        dof_map = discretized.dof_map
+        corners = self._interpolation.corners
+        self._free = discretized.free
+        self._corner_projectors = discretized.not_held.projectors(corners)
+        self._modes = functools.partial(_free_modes, discretized, corners, self._corner_projectors)
+
+        # The fine matrix has a stiffness in the held directions, but only in its diagonal blocks.
+        diagonal = stiffness.blocks[dof_map.row_starts[:-1]].reshape(-1, 3, 3)
+        held = np.union1d(self._fine_constrained // 3, dof_map.sliding)
+        projectors = self._free.projectors(held)
+        diagonal[held] = projectors @ diagonal[held] @ projectors
+        blocks = self._galerkin_product(
+            (dof_map.row_starts, dof_map.columns, stiffness.blocks), diagonal.reshape(-1, 9)
         )
-        diagonal = sparse.bsr_array((springs + 1e-300 * np.eye(3), *pattern), matrix.shape)
-        self._matrix = sparse.csr_array(matrix) + sparse.csr_array(diagonal)
-        if not dof_map.has_contact:
-            self._solve = self._factorise(self._matrix)
-            del self._matrix, self._dof_prolongation  # only contact needs them again
+        self._add_supports(blocks, discretized)
+        if dof_map.has_contact:
+            self._blocks_without_springs = blocks
+        else:
+            self._factorise(blocks)
 
     def factorise_with_springs(self, springs: sparse.csr_array) -> None:
         """Factorise the coarse matrix plus that of the contact springs, after each change."""
-        prolongation = self._dof_prolongation = sparse.csr_array(self._dof_prolongation)
-        prolongation.eliminate_zeros()
-        self._solve = self._factorise(self._matrix + prolongation.T @ (springs @ prolongation))
+        row_starts, columns, blocks = upper_blocks(springs)
+        rows = np.repeat(np.arange(len(row_starts) - 1), np.diff(row_starts))
+        projected = self._free.projectors(rows) @ blocks.reshape(-1, 3, 3)
+        blocks = (projected @ self._free.projectors(columns)).reshape(-1, 9)
+        diagonal = np.zeros((len(row_starts) - 1, 9))
+        diagonal[rows[rows == columns]] = blocks[rows == columns]
+        matrix = row_starts.astype(np.uint32), columns.astype(np.uint32), blocks
+        self._factorise(self._blocks_without_springs + self._galerkin_product(matrix, diagonal))
 
-    def _factorise(self, matrix: sparse.csr_array) -> Callable[[Array], Array]:
-        """Return a function that solves the coarse equations for a right-hand side."""
-        inner = matrix.shape[0] - self._border
-        lower = sparse.tril(matrix[:inner, :inner] if self._border else matrix, format="coo")
-        bandwidth = int((lower.row - lower.col).max(initial=0)) + 1
-        if (bandwidth + 2 * self._border) * matrix.shape[0] <= self._max_band_entries:
-            return _banded_solver(lower, bandwidth, matrix[inner:].toarray())
-        modes = _rigid_body_modes(self._corner_points, self._is_rotation)
-        return _multigrid_solver(matrix, self._corner_projectors @ modes)
+    def _factorise(self, blocks: Array) -> None:
+        self._matrix.blocks = blocks
+        self._solver.update(self._matrix, self._modes)
+
+    @property
+    def apply_work(self) -> float:
+        """The work of one correction."""
+        return self._solver.apply_work
+
+    @property
+    def update_work(self) -> float:
+        """The work of `update`."""
+        return work.GALERKIN_PER_BLOCK * self._fine_blocks + self._solver.update_work
+
+    def _set_shape(self, discretized: DiscretizedProblem, stiffness: StiffnessMatrix) -> None:
+        """Find the prolongation, and widen the coarse matrix's pattern if that needs it."""
+        prolongation = self._interpolation.matrix(discretized.points)
+        self._prolongation = _rows_of(prolongation)
+        self._restriction = _rows_of(prolongation.T.tocsr())
+        reach = prolongation != 0
+        if self._reach is None or (reach > self._reach).nnz:
+            reach = reach if self._reach is None else reach + self._reach
+            self._set_pattern(_coarse_graph(reach, stiffness))
+            self._reach = reach
+        self._points = discretized.points
+
+    def _set_pattern(self, graph: sparse.csr_array) -> None:
+        upper = sparse.triu(graph, format="csr")
+        upper.sort_indices()
+        self._matrix = BlockMatrix(upper.indptr, upper.indices)
+        numbers = sparse.csr_array((np.arange(1, upper.nnz + 1), upper.indices, upper.indptr))
+        starts, neighbours, positions = _rows_of(sparse.csr_array(numbers.maximum(numbers.T)))
+        self._neighbours = starts, neighbours, (positions - 1).astype(np.uint32)
+
+        is_held = np.zeros(graph.shape[0], dtype=bool)
+        is_held[self._coarse_constrained // 3] = is_held[self._coarse_sliding] = True
+        rows = self._matrix.block_rows()
+        indices = np.flatnonzero(is_held[rows] | is_held[upper.indices])
+        self._held_blocks = indices, rows[indices], upper.indices[indices]
+        self._solver = coarse_solver(self._matrix, self._kept, self._fine_blocks)
+
+    def _galerkin_product(self, matrix: _Rows, diagonal: Array) -> Array:
+        """Return the blocks of P^T K P, with zero in the directions in which corners are held."""
+        blocks = np.zeros(self._matrix.blocks.shape)
+        gauss_seidel.add_galerkin_product(
+            matrix, diagonal, self._prolongation, self._restriction, self._neighbours, blocks
+        )
+        indices, rows, columns = self._held_blocks
+        projected = self._corner_projectors[rows] @ blocks[indices].reshape(-1, 3, 3)
+        blocks[indices] = (projected @ self._corner_projectors[columns]).reshape(-1, 9)
+        return blocks
+
+    def _add_supports(self, blocks: Array, discretized: DiscretizedProblem) -> None:
+        """Give the held directions a stiffness of the usual size, and add the weak springs."""
+        diagonal = self._matrix.row_starts[:-1]
+        stiffnesses = blocks[diagonal, ::4].mean(axis=1)
+        stiffnesses[stiffnesses <= 0] = stiffnesses.mean() or 1.0
+        shares = np.eye(3) - self._corner_projectors
+        if (constraints := discretized.constraints) is not None:
+            needs_spring = constraints.links.eliminated[discretized.dof_map.order].any(axis=1)
+            needs_spring[constraints.long_dofs // 3] = True
+            assert self._reach is not None
+            near = self._reach.T @ needs_spring | needs_spring[self._interpolation.corners]
+            shares[near] += _WEAK_SPRING * np.eye(3)
+        blocks[diagonal] += stiffnesses[:, None] * shares.reshape(-1, 9)
 
     def __call__(self, residual: Array) -> Array:
         """Return the correction for a residual. Both are zero at constrained DOFs."""
         if self._has_sliding:
             residual = self._free.project(residual)
-        coarse_residual = self._project_coarse((self._restriction @ residual).ravel())
-        coarse_correction = self._project_coarse(self._solve(coarse_residual))
-        correction = self._prolongation @ coarse_correction.reshape(-1, 3)
+        coarse = self._project_coarse(gauss_seidel.interpolate(*self._restriction, residual))
+        coarse = self._project_coarse(self._solver(coarse))
+        correction = gauss_seidel.interpolate(*self._prolongation, coarse)
         correction.reshape(-1)[self._fine_constrained] = 0
         self._free.project_sliding(correction)
         return correction
 
-    def _project_coarse(self, vector: Array) -> Array:
-        """Remove the held components of a flat coarse vector in place, and return it."""
-        vector[self._coarse_constrained] = 0
+    def _project_coarse(self, field: Array) -> Array:
+        """Remove the held components of a field on the corners in place, and return it."""
+        field.reshape(-1)[self._coarse_constrained] = 0
         if self._has_sliding:
-            by_node = vector.reshape(-1, 3)
             sliding = self._coarse_sliding
             projectors = self._corner_projectors[sliding]
-            by_node[sliding] = np.einsum("nij,nj->ni", projectors, by_node[sliding])
-        return vector
+            field[sliding] = np.einsum("nij,nj->ni", projectors, field[sliding])
+        return field
 
 
-def _banded_solver(
-    lower: sparse.coo_array, bandwidth: int, border: Array
-) -> Callable[[Array], Array]:
-    """Factorise a matrix, and return the function that solves with it.
-
-    `border` has the matrix's last rows, those of the hubs, and `lower` is the lower triangle of
-    the rest. The hubs are solved for by their Schur complement, so they do not widen the band.
-    """
-    size = lower.shape[0]
-    band = np.zeros((bandwidth, size), order="F")
-    band[lower.row - lower.col, lower.col] = lower.data
-    try:
-        factor = linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
-        if len(border):
-            responses = linalg.cho_solve_banded((factor, True), border[:, :size].T)
-            complement = linalg.cho_factor(border[:, size:] - border[:, :size] @ responses)
-    except linalg.LinAlgError:
-        raise ModelError(
-            "The stiffness matrix is singular to rounding. The part may be nearly a mechanism, "
-            "or its moduli too far apart."
-        ) from None
-    # Single precision halves the bytes read at each iteration, and a preconditioner needs no more.
-    single_factor = np.ascontiguousarray(factor.T, dtype=np.float32)
-    single_factor[np.abs(single_factor) < _NEGLIGIBLE_FACTOR_ENTRY] = 0
-    solve_band = functools.partial(gauss_seidel.band_solve, single_factor)
-    if len(border) == 0:
-        return solve_band
-
-    def solve(load: Array) -> Array:
-        hubs = linalg.cho_solve(
-            complement, load[size:] - load[:size] @ responses, check_finite=False
-        )
-        return np.r_[solve_band(load[:size]) - responses @ hubs, hubs]
-
-    return solve
+def _free_modes(discretized: DiscretizedProblem, corners: Array, projectors: Array) -> Array:
+    return projectors @ rigid_body_modes(discretized, corners)
 
 
-def _rigid_body_modes(points: Array, is_rotation: Array) -> Array:
-    """Return the nodes' values (nodes, 3, 6) under three translations and three rotations."""
-    positions = points[~is_rotation]
-    offsets = (points - positions.mean(axis=0)) / np.ptp(positions)
-    rotations = np.cross(np.eye(3), offsets[:, None]).transpose(0, 2, 1)
-    translations = np.broadcast_to(np.eye(3), rotations.shape)
-    modes = np.concatenate([translations, rotations], axis=2)
-    modes[is_rotation] = np.eye(3, 6, 3) / np.ptp(positions)
-    return modes
+def _rows_of(matrix: sparse.csr_array) -> _Rows:
+    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
 
 
-def _multigrid_solver(
-    matrix: sparse.csr_array, rigid_body_modes: Array
-) -> Callable[[Array], Array]:
-    """Return a function that applies one W-cycle of smoothed-aggregation multigrid."""
-    import pyamg
-
-    block_matrix = sparse.bsr_array(matrix, blocksize=(3, 3))
-    block_matrix.indices = block_matrix.indices.astype(np.int32)
-    block_matrix.indptr = block_matrix.indptr.astype(np.int32)
-    hierarchy = pyamg.smoothed_aggregation_solver(
-        block_matrix,
-        rigid_body_modes.reshape(-1, 6),
-        # The other smoothers of the prolongation draw on NumPy's global random numbers.
-        smooth=("energy", {"maxiter": _PROLONGATION_SMOOTHING_STEPS}),
-        improve_candidates=None,
-        max_coarse=_MAX_COARSEST_SIZE,
-        coarse_solver="splu",
-    )
-    return hierarchy.aspreconditioner(cycle="W").matvec
-
-
-def _weak_springs(
-    matrix: sparse.bsr_array, restriction: sparse.csr_array, discretized: DiscretizedProblem
-) -> Array:
-    """Return a spring (3 x 3) for each corner, which is zero away from the constraints."""
-    constraints = discretized.constraints
-    assert constraints is not None
-    needs_spring = constraints.links.eliminated[discretized.dof_map.order].sum(axis=1) > 0
-    needs_spring[constraints.long_dofs // 3] = True
-    stiffnesses = matrix.diagonal().reshape(-1, 3).mean(axis=1)
-    stiffnesses[stiffnesses <= 0] = stiffnesses.max() or 1.0
-    stiffnesses *= _WEAK_SPRING * (abs(restriction) @ needs_spring > 0)
-    return stiffnesses[:, None, None] * np.eye(3)
-
-
-def _coarse_graph(
-    prolongation: sparse.csr_array, corners: Array, discretized: DiscretizedProblem
-) -> sparse.csr_array:
-    """Return which corners are neighbours in the coarse matrix."""
-    dof_map = discretized.dof_map
-    pattern = (
-        np.ones(len(dof_map.columns), bool),
-        dof_map.columns.view(np.int32),
-        dof_map.row_starts.view(np.int32),
-    )
-    upper = sparse.csr_array(pattern)
-    if discretized.constraints is None:
-        graph = upper[corners][:, corners]
-    else:
-        can_move = sparse.diags_array(~dof_map.constrained.all(axis=1), dtype=bool)
-        reach = can_move @ (prolongation != 0)
-        graph = reach.T @ upper @ reach
-    return sparse.csr_array(graph + graph.T)
-
-
-def _dof_prolongation(
-    nodal: sparse.csr_array, corners: Array, discretized: DiscretizedProblem
-) -> sparse.bsr_array:
-    """Expand the nodal prolongation to three DOFs a node, with zero in the held directions."""
-    node_count = nodal.shape[0]
-    blocks = discretized.free.projectors(np.repeat(np.arange(node_count), np.diff(nodal.indptr)))
-    blocks = blocks @ discretized.not_held.projectors(corners[nodal.indices])
-    blocks *= nodal.data[:, None, None]
-    pattern = nodal.indices.astype(np.int32), nodal.indptr.astype(np.int32)
-    return sparse.bsr_array((blocks, *pattern), (3 * node_count, 3 * len(corners)))
-
-
-def _nodal_prolongation(discretized: DiscretizedProblem) -> tuple[sparse.csr_array, Array]:
-    """Return the matrix (nodes, corners) that interpolates from the corners, and the corners."""
-    node_count = len(discretized.points)
-    is_done = np.zeros(node_count, dtype=bool)
-    rows = []
-    columns = []
-    values = []
-    for block in discretized.dof_map.blocks:
-        nodes, first_uses = np.unique(block.cells, return_index=True)
-        is_new = ~is_done[nodes]
-        nodes = nodes[is_new]
-        is_done[nodes] = True
-        corners, weights = _corner_weights(discretized.points, block, nodes, first_uses[is_new])
-        nonzero = np.abs(weights) > _NEGLIGIBLE_WEIGHT
-        rows.append(np.repeat(nodes, nonzero.sum(axis=1)))
-        columns.append(corners[nonzero])
-        values.append(weights[nonzero])
-    # A node in no solid is a corner of its own, if constraints make it an unknown.
-    outside = np.flatnonzero(~is_done)
-    outside = outside[discretized.free.projectors(outside).any(axis=(1, 2))]
-    rows.append(outside)
-    columns.append(outside)
-    values.append(np.ones(len(outside)))
-    corners, coarse_numbers = np.unique(np.concatenate(columns), return_inverse=True)
-    entries = np.concatenate(values), (np.concatenate(rows), coarse_numbers)
-    return sparse.csr_array(entries, (node_count, len(corners))), corners
-
-
-def _corner_weights(
-    points: Array, block: ElementBlock, nodes: Array, uses: Array
-) -> tuple[Array, Array]:
-    """Return the corners of an element at each node, and weights that are exact for linear fields.
-
-    `uses` says where each node stands in the block's flattened connectivity.
-
-    A mid-side node of a curved edge is off the chord. Taking the mean of the two ends would strain
-    the element under a mere rotation, and so make a slender part far too stiff on the coarse grid.
-    The weights of such a node are therefore corrected by the gradient of the shape functions.
-    """
-    elements, local_nodes = np.divmod(uses, block.cells.shape[1])
-    weights = block.tables.linear_shapes[local_nodes]
-    derivatives = block.tables.linear_derivatives[local_nodes]
-    corners = block.cells[elements, : weights.shape[1]]
-    offsets = points[corners] - points[nodes, None]
-
-    to_chord = np.einsum("nc,nci->ni", weights, offsets)
-    sizes = np.abs(offsets).max(axis=(1, 2))
-    curved = np.abs(to_chord).max(axis=1) > _CURVED_EDGE_TOLERANCE * sizes
-    jacobians = np.einsum("nci,ncj->nij", offsets[curved], derivatives[curved])
-    correction = derivatives[curved] @ np.linalg.solve(jacobians, to_chord[curved, :, None])
-    weights[curved] -= correction[..., 0]
-    return corners, weights
+def _coarse_graph(reach: sparse.csr_array, fine: BlockMatrix) -> sparse.csr_array:
+    """Return which corners are neighbours, from the corners that move each node."""
+    pattern = fine.columns.view(np.int32), fine.row_starts.view(np.int32)
+    upper = sparse.csr_array((np.ones(len(fine.columns), bool), *pattern))
+    graph = reach.T.tocsr() @ (upper @ reach)
+    return sparse.csr_array(graph + graph.T + sparse.eye_array(graph.shape[0], dtype=bool))

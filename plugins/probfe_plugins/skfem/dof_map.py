@@ -195,14 +195,16 @@ class DofMap:
         first = 0
         for cell_type, mesh_cells in self._mesh_solids:
             cells = self.inverse_order[mesh_cells].astype(np.uint32)
-            subdomain = subdomain_of_node[cells].max(axis=1)
+            # In this order, successive elements add to the same part of the matrix.
+            rows = np.argsort(cells.min(axis=1), kind="stable")
+            subdomain = subdomain_of_node[cells.max(axis=1)][rows]
             block = ElementBlock(
                 tables=element_tables(cell_type),
                 cells=cells,
                 span=slice(first, first + len(cells)),
                 matrix_positions=self._matrix_positions(cells),
-                subdomain_rows=[np.flatnonzero(subdomain == i) for i in range(separator)],
-                separator_rows=np.flatnonzero(subdomain == separator),
+                subdomain_rows=[rows[subdomain == i] for i in range(separator)],
+                separator_rows=rows[subdomain == separator],
             )
             blocks.append(block)
             first += len(cells)

@@ -12,50 +12,81 @@ pass over the blocks.
 import numpy as np
 
 from probfe.toolkit import Array, jit_compiler
-from probfe_plugins.skfem.kernels import compiled as compiled_with_reordering
+from probfe_plugins.skfem import simd
 from probfe_plugins.skfem.kernels import inlined
+from probfe_plugins.skfem.simd import Triple
 
-# Sums are not reordered here, because rows are too short to gain from vector instructions.
+# Sums are not reordered here, because rows are too short to gain from that.
 compiled = jit_compiler(nogil=True, fastmath={"contract"}, error_model="numpy")
 
-Vector3 = tuple[float, float, float]
+# A heuristic: the entries of the matrix are requested from memory this far ahead of their use.
+_PREFETCH_ENTRIES = 9 * 48
+
+#: The three rows of a block, or three sums that belong to them.
+Rows = tuple[Triple, Triple, Triple]
 
 
 @inlined
-def _block_times(blocks: Array, k: int, x: float, y: float, z: float) -> Vector3:
-    """Multiply block `k` by the vector (x, y, z)."""
+def _load_block(blocks: Array, k: int) -> Rows:
     return (
-        blocks[k, 0] * x + blocks[k, 1] * y + blocks[k, 2] * z,
-        blocks[k, 3] * x + blocks[k, 4] * y + blocks[k, 5] * z,
-        blocks[k, 6] * x + blocks[k, 7] * y + blocks[k, 8] * z,
+        simd.load_ahead(blocks, 9 * k),
+        simd.load_ahead(blocks, 9 * k + 3),
+        simd.load(blocks, 9 * k + 6),
     )
 
 
 @inlined
-def _upper_row_times(
-    row_starts: Array, columns: Array, blocks: Array, i: int, vector: Array
-) -> Vector3:
-    """Multiply row `i` of U by a vector."""
-    x = y = z = 0.0
-    for k in range(row_starts[i] + np.uint32(1), row_starts[i + 1]):
-        j = columns[k]
-        dx, dy, dz = _block_times(blocks, k, vector[j, 0], vector[j, 1], vector[j, 2])
-        x, y, z = x + dx, y + dy, z + dz
-    return x, y, z
+def _zero_rows() -> Rows:
+    zero = simd.repeat(0.0)
+    return zero, zero, zero
 
 
 @inlined
-def _add_lower_column(
-    row_starts: Array, columns: Array, blocks: Array, i: int, value: Vector3, out: Array
-) -> None:
-    """Add column `i` of U^T, times the `value` of node `i`, to `out`."""
-    x, y, z = value
-    for k in range(row_starts[i] + np.uint32(1), row_starts[i + 1]):
-        j = columns[k]
-        dx = blocks[k, 0] * x + blocks[k, 3] * y + blocks[k, 6] * z
-        dy = blocks[k, 1] * x + blocks[k, 4] * y + blocks[k, 7] * z
-        dz = blocks[k, 2] * x + blocks[k, 5] * y + blocks[k, 8] * z
-        out[j, 0], out[j, 1], out[j, 2] = out[j, 0] + dx, out[j, 1] + dy, out[j, 2] + dz
+def _add_terms(block: Rows, value: Triple, terms: Rows) -> Rows:
+    """Add the terms of a block times a value. `_total` gives the product from them."""
+    return (
+        simd.multiply_add(block[0], value, terms[0]),
+        simd.multiply_add(block[1], value, terms[1]),
+        simd.multiply_add(block[2], value, terms[2]),
+    )
+
+
+@inlined
+def _total(terms: Rows) -> Triple:
+    return simd.sums(terms[0], terms[1], terms[2])
+
+
+@inlined
+def _add_transposed(block: Rows, components: Rows, total: Triple) -> Triple:
+    """Add the transpose of a block times a value, whose components come from `simd.spread`."""
+    total = simd.multiply_add(block[0], components[0], total)
+    total = simd.multiply_add(block[1], components[1], total)
+    return simd.multiply_add(block[2], components[2], total)
+
+
+@inlined
+def _scatter(columns: Array, blocks: Array, first: int, end: int, value: Triple, out: Array) -> None:
+    """Add the transposes of a range of blocks, times a value, to `out` at their columns."""
+    components = simd.spread(value)
+    for k in range(first, end):
+        j = 3 * np.int64(columns[np.uint64(k)])
+        simd.store(out, j, _add_transposed(_load_block(blocks, k), components, simd.load(out, j)))
+
+
+@inlined
+def _gather(columns: Array, blocks: Array, first: int, end: int, vector: Array) -> Triple:
+    """Return the sum of a range of blocks, each times the vector at its column."""
+    terms = _zero_rows()
+    for k in range(first, end):
+        simd.prefetch(blocks, 9 * k + _PREFETCH_ENTRIES)
+        value = simd.load(vector, 3 * np.int64(columns[np.uint64(k)]))
+        terms = _add_terms(_load_block(blocks, k), value, terms)
+    return _total(terms)
+
+
+@inlined
+def _solve_diagonal(inverses: Array, i: int, force: Triple) -> Triple:
+    return _add_transposed(_load_block(inverses, i), simd.spread(force), simd.repeat(0.0))
 
 
 @compiled
@@ -122,11 +153,17 @@ def multiply(
 ) -> None:
     """Add the product with a range of rows of D + U, and those columns of U^T, to `out`."""
     for i in range(start, stop):
-        value = (vector[i, 0], vector[i, 1], vector[i, 2])
-        x, y, z = _upper_row_times(row_starts, columns, blocks, i, vector)
-        dx, dy, dz = _block_times(blocks, row_starts[i], value[0], value[1], value[2])
-        out[i, 0], out[i, 1], out[i, 2] = out[i, 0] + x + dx, out[i, 1] + y + dy, out[i, 2] + z + dz
-        _add_lower_column(row_starts, columns, blocks, i, value, out)
+        diagonal = np.int64(row_starts[i])
+        value = simd.load(vector, 3 * i)
+        components = simd.spread(value)
+        terms = _add_terms(_load_block(blocks, diagonal), value, _zero_rows())
+        for k in range(diagonal + 1, np.int64(row_starts[i + 1])):
+            simd.prefetch(blocks, 9 * k + _PREFETCH_ENTRIES)
+            j = 3 * np.int64(columns[np.uint64(k)])
+            block = _load_block(blocks, k)
+            terms = _add_terms(block, simd.load(vector, j), terms)
+            simd.store(out, j, _add_transposed(block, components, simd.load(out, j)))
+        simd.store(out, 3 * i, simd.add(simd.load(out, 3 * i), _total(terms)))
 
 
 @compiled
@@ -146,18 +183,16 @@ def pre_smooth(
     U^T times the estimate is added to `lower_product`. That is minus the remaining residual.
     """
     for i in range(stop - 1, start - 1, -1):
-        x = y = z = 0.0
-        k = row_starts[i + 1] - np.uint32(1)
-        while (
-            k > row_starts[i]
-        ):  # backward within the row too, so that memory is read in one stream
-            j = columns[k]
-            dx, dy, dz = _block_times(blocks, k, estimate[j, 0], estimate[j, 1], estimate[j, 2])
-            x, y, z = x + dx, y + dy, z + dz
-            k = k - np.uint32(1)
-        value = _block_times(inverses, i, load[i, 0] - x, load[i, 1] - y, load[i, 2] - z)
-        estimate[i, 0], estimate[i, 1], estimate[i, 2] = value
-        _add_lower_column(row_starts, columns, blocks, i, value, lower_product)
+        first = np.int64(row_starts[i]) + 1
+        end = np.int64(row_starts[i + 1])
+        terms = _zero_rows()
+        for k in range(end - 1, first - 1, -1):  # so that memory is read in one stream
+            simd.prefetch(blocks, 9 * k - _PREFETCH_ENTRIES)
+            neighbour = simd.load(estimate, 3 * np.int64(columns[np.uint64(k)]))
+            terms = _add_terms(_load_block(blocks, k), neighbour, terms)
+        value = _solve_diagonal(inverses, i, simd.subtract(simd.load(load, 3 * i), _total(terms)))
+        simd.store(estimate, 3 * i, value)
+        _scatter(columns, blocks, first, end, value, lower_product)
 
 
 @compiled
@@ -177,35 +212,92 @@ def post_smooth(
     `lower_product` must hold U^T times the estimate of the earlier rows, and gains that of these.
     """
     for i in range(start, stop):
-        x, y, z = _upper_row_times(row_starts, columns, blocks, i, estimate)
-        x, y, z = x + lower_product[i, 0], y + lower_product[i, 1], z + lower_product[i, 2]
-        value = _block_times(inverses, i, load[i, 0] - x, load[i, 1] - y, load[i, 2] - z)
-        estimate[i, 0], estimate[i, 1], estimate[i, 2] = value
-        _add_lower_column(row_starts, columns, blocks, i, value, lower_product)
+        first = np.int64(row_starts[i]) + 1
+        end = np.int64(row_starts[i + 1])
+        force = simd.subtract(simd.load(load, 3 * i), simd.load(lower_product, 3 * i))
+        force = simd.subtract(force, _gather(columns, blocks, first, end, estimate))
+        value = _solve_diagonal(inverses, i, force)
+        simd.store(estimate, 3 * i, value)
+        _scatter(columns, blocks, first, end, value, lower_product)
 
 
-@compiled_with_reordering
-def band_solve(factor: Array, load: Array) -> Array:
-    """Solve L L^T x = load, where row j of `factor` is column j of L from the diagonal down.
+@compiled
+def multiply_rows(row_starts: Array, columns: Array, blocks: Array, vector: Array) -> Array:
+    """Return the product with a rectangular matrix of blocks."""
+    product = np.empty((len(row_starts) - 1, 3))
+    for i in range(len(product)):
+        first = np.int64(row_starts[i])
+        end = np.int64(row_starts[i + 1])
+        simd.store(product, 3 * i, _gather(columns, blocks, first, end, vector))
+    return product
 
-    LAPACK would work in the factor's value single precision, too coarse for a slender part.
+
+@compiled
+def add_transposed_product(
+    row_starts: Array, columns: Array, blocks: Array, vector: Array, out: Array
+) -> None:
+    """Add the product with the transpose of a rectangular matrix of blocks to `out`."""
+    for i in range(len(vector)):
+        first = np.int64(row_starts[i])
+        end = np.int64(row_starts[i + 1])
+        _scatter(columns, blocks, first, end, simd.load(vector, 3 * i), out)
+
+
+@compiled
+def interpolate(row_starts: Array, columns: Array, weights: Array, vector: Array) -> Array:
+    """Return the product with a matrix that has one weight for the three DOFs of a node."""
+    product = np.empty((len(row_starts) - 1, 3))
+    for i in range(len(product)):
+        total = simd.repeat(0.0)
+        for k in range(row_starts[i], row_starts[i + 1]):
+            value = simd.load(vector, 3 * np.int64(columns[k]))
+            total = simd.multiply_add(simd.repeat(weights[k]), value, total)
+        simd.store(product, 3 * i, total)
+    return product
+
+
+@compiled
+def add_galerkin_product(
+    matrix: tuple[Array, Array, Array],
+    diagonal: Array,
+    prolongation: tuple[Array, Array, Array],
+    restriction: tuple[Array, Array, Array],
+    neighbours: tuple[Array, Array, Array],
+    out: Array,
+) -> None:
+    """Add the upper triangle of P^T K P to the blocks `out`.
+
+    K is `matrix` with `diagonal` in place of D. P and its transpose are given as for `interpolate`.
+    `neighbours` is the pattern of both triangles of the result, with the index in `out` of each
+    block or of its transpose. The result is H + H^T, where H = P^T (D / 2 + U) P is found by rows.
     """
-    count, bandwidth = factor.shape
-    x = np.zeros(count + bandwidth)
-    x[:count] = load
-    for j in range(count):  # forward substitution
-        column = factor[j]
-        window = x[j : j + bandwidth]
-        value = window[0] / column[0]
-        for i in range(bandwidth):
-            window[i] -= value * column[i]
-        window[0] = value
-    for j in range(count - 1, -1, -1):  # back substitution
-        column = factor[j]
-        window = x[j : j + bandwidth]
-        remainder = window[0]
-        window[0] = 0.0
-        for i in range(bandwidth):
-            remainder -= column[i] * window[i]
-        window[0] = remainder / column[0]
-    return x[:count]
+    row_starts, columns, blocks = matrix
+    corner_starts, corners, weights = prolongation
+    node_starts, nodes, node_weights = restriction
+    neighbour_starts, neighbour_corners, positions = neighbours
+    row = np.zeros((len(node_starts) - 1, 9))
+    for corner in range(len(row)):
+        for n in range(node_starts[corner], node_starts[corner + 1]):
+            i = nodes[n]
+            for k in range(row_starts[i], row_starts[i + 1]):
+                j = columns[k]
+                weight = node_weights[n]
+                if j == i:
+                    block = _load_block(diagonal, np.int64(i))
+                    weight /= 2
+                else:
+                    block = _load_block(blocks, np.int64(k))
+                for m in range(corner_starts[j], corner_starts[j + 1]):
+                    factor = simd.repeat(weight * weights[m])
+                    for a in range(3):
+                        at = 9 * np.int64(corners[m]) + 3 * a
+                        simd.store(row, at, simd.multiply_add(factor, block[a], simd.load(row, at)))
+        for n in range(neighbour_starts[corner], neighbour_starts[corner + 1]):
+            other = neighbour_corners[n]
+            for a in range(3):
+                for b in range(3):
+                    if corner <= other:
+                        out[positions[n], 3 * a + b] += row[other, 3 * a + b]
+                    if corner >= other:
+                        out[positions[n], 3 * b + a] += row[other, 3 * a + b]
+                    row[other, 3 * a + b] = 0.0

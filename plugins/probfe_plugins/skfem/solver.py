@@ -1,24 +1,20 @@
-"""Solve the linear equations by conjugate gradients with a two-grid preconditioner.
+"""Solve the linear equations of a series of problems by preconditioned conjugate gradients.
 
-The preconditioner smooths by Gauss-Seidel, and corrects on a coarse grid of linear elements.
-Setting up the coarse grid is costly, so the one of an earlier problem is used for as long as the
-iteration converges about as fast as it did when that grid was new.
+The preconditioner is a two-grid cycle or a Cholesky factor, of this matrix or of an earlier one.
+`Strategy` chooses among those. The choice changes only how soon the tolerance is reached.
 """
-
-import functools
-import logging
 
 import numpy as np
 
 from probfe import ModelError
 from probfe.toolkit import Array
-from probfe_plugins.skfem.coarse_grid import CoarseGridCorrection
+from probfe_plugins.skfem.conjugate_gradients import ConjugateGradients, Operator
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.dof_map import DofMap
-from probfe_plugins.skfem.linear_constraints import LinearConstraints, Operator
+from probfe_plugins.skfem.factorisation import SINGULAR_MESSAGE
+from probfe_plugins.skfem.linear_constraints import LinearConstraints
 from probfe_plugins.skfem.stiffness import StiffnessMatrix
-
-_LOGGER = logging.getLogger(__name__)
+from probfe_plugins.skfem.strategy import Strategy
 
 #: The error allowed, in the energy norm and relative to the solution.
 TOLERANCE = 3e-8
@@ -27,25 +23,24 @@ _MAX_ITERATIONS = 3000  # a heuristic: only a nearly singular matrix needs more
 # is below this share of that sum, rounding therefore changes the solution by 0.1 % or more.
 _MIN_ENERGY_SHARE = 1e-14
 
-# A heuristic: the coarse grid of another matrix is replaced once a solve takes this multiple of
-# the iterations that it needed when it was new, plus this many.
-_OUTDATED_ITERATION_FACTOR = 1.5
-_OUTDATED_EXTRA_ITERATIONS = 3
-
 
 class ConjugateGradientSolver:
-    """A solver for a series of linear problems that share a `DofMap`."""
+    """A solver for a series of linear problems that share a `DofMap`.
+
+    Attributes
+    ----------
+    iterations : int
+        The steps of conjugate gradients that all its solves have taken.
+    """
 
     def __init__(self, dof_map: DofMap) -> None:
         self.stiffness = StiffnessMatrix(dof_map)
-        self._coarse: CoarseGridCorrection | None = None
-        self._coarse_is_outdated = False
+        self.iterations = 0
+        self._strategy: Strategy | None = None
         self._constraints: LinearConstraints | None = None
-        #: The preconditioner of the present matrix and coarse grid, once it has been needed.
+        #: The present preconditioner within the constraints, once it has been needed.
         self._preconditioner: Operator | None = None
-        #: The iterations that a solve from zero would take, at the rate of the new coarse grid.
-        self._expected_iterations = 0.0
-        self._tolerance = TOLERANCE
+        self._matrix_version = 0
 
     def solve(
         self,
@@ -58,7 +53,6 @@ class ConjugateGradientSolver:
         The initial guess changes only how soon it is reached. A second call for the same problem
         assembles nothing, so it can go on from the result of a looser tolerance.
         """
-        self._assemble(discretized)
         load = discretized.right_hand_side()
         unknowns = self._solve_unknowns(discretized, load, initial_guess, tolerance)
         return discretized.to_displacement(unknowns)
@@ -75,14 +69,12 @@ class ConjugateGradientSolver:
         The forces are divided by the reference modulus. The problem's own loads are left out,
         its supports prescribe zero, and its constraints are obeyed.
         """
-        self._assemble(discretized)
         displacements = np.empty(np.shape(forces))
         for i, nodal_forces in enumerate(forces):
             load = discretized._to_free(nodal_forces)
             guess = None if initial_guesses is None else initial_guesses[i]
-            unknowns = discretized.to_unknowns(
-                self._solve_unknowns(discretized, load, guess, tolerance)
-            )
+            unknowns = self._solve_unknowns(discretized, load, guess, tolerance, len(forces) - i - 1)
+            unknowns = discretized.to_unknowns(unknowns)
             if discretized.constraints is not None:
                 unknowns = discretized.constraints.expand(unknowns)
             displacements[i] = unknowns
@@ -98,105 +90,77 @@ class ConjugateGradientSolver:
 
         The residual is `discretized.right_hand_side()` less a result of `multiply`.
         """
-        self._assemble(discretized)
-        if self._coarse is None:
-            self._coarse = CoarseGridCorrection(discretized, self.stiffness)
-        return self._precondition_with(self._coarse)(residual)
+        return self._prepare(discretized, self._assemble(discretized))(residual)
 
-    def _assemble(self, discretized: DiscretizedProblem) -> None:
+    def _assemble(self, discretized: DiscretizedProblem) -> Strategy:
+        """Assemble the problem's matrix unless it is the present one, and return the strategy."""
         self._constraints = discretized.constraints
-        preconditioner = self._preconditioner
-        self._preconditioner = None  # in case the assembly is interrupted
-        if self.stiffness.assemble(discretized):
-            self._coarse_is_outdated = True
-        else:
-            self._preconditioner = preconditioner
+        self.stiffness.assemble(discretized)
+        if self._strategy is None:
+            self._strategy = Strategy(discretized, self.stiffness)
+        elif self._matrix_version != self.stiffness.version:
+            self._preconditioner = None
+            self._strategy.follow_matrix()
+        self._matrix_version = self.stiffness.version
+        return self._strategy
+
+    def _prepare(self, discretized: DiscretizedProblem, strategy: Strategy) -> Operator:
+        if self._preconditioner is None or not strategy.current.is_set_up:
+            self._preconditioner = None  # in case the set-up is interrupted
+            precondition: Operator = strategy.prepare(discretized)
+            if self._constraints is not None:
+                precondition = self._constraints.restrict(precondition)
+            self._preconditioner = precondition
+        return self._preconditioner
 
     def _solve_unknowns(
-        self, discretized: DiscretizedProblem, load: Array, guess: Array | None, tolerance: float
+        self,
+        discretized: DiscretizedProblem,
+        load: Array,
+        guess: Array | None,
+        tolerance: float,
+        later_solves: int = 0,
     ) -> Array:
-        unknowns = np.zeros_like(load) if guess is None else discretized.to_unknowns(guess)
-        self._tolerance = tolerance
-        if not self._solve_with_old_coarse_grid(load, unknowns):
-            self._solve_with_new_coarse_grid(discretized, load, unknowns)
-        diagonal_energy = np.vdot(self.stiffness.diagonal() * unknowns, unknowns)
-        if np.vdot(unknowns, load) < _MIN_ENERGY_SHARE * diagonal_energy:
-            raise ModelError(
-                "The stiffness matrix is singular to rounding, so the displacements mean nothing. "
-                "The part may be a mechanism, or have hourglass modes, or moduli too far apart."
+        """Return the solution of the equations for a load, or raise `ModelError`."""
+        strategy = self._assemble(discretized)
+        solution = np.zeros(load.shape)
+        if guess is not None:
+            solution[:] = discretized.to_unknowns(guess)
+        residual = self._scale_initial_guess(load, solution)
+        while True:
+            precondition = self._prepare(discretized, strategy)
+            eigenvalue = strategy.current.smallest_eigenvalue
+            iteration = ConjugateGradients(
+                self._multiply, precondition, load, solution, residual, eigenvalue
             )
-        return unknowns
+            if self._iterate(iteration, strategy, tolerance, later_solves):
+                break
+            residual = self._scale_initial_guess(load, solution)
 
-    def _solve_with_old_coarse_grid(self, load: Array, displacement: Array) -> bool:
-        """Improve `displacement` in place, and return whether it converged soon enough."""
-        if self._coarse is None:
-            return False
-        limit = _MAX_ITERATIONS
-        if self._coarse_is_outdated:
-            limit = int(_OUTDATED_ITERATION_FACTOR * self._expected_iterations)
-            limit += _OUTDATED_EXTRA_ITERATIONS
-        return self._iterate(self._coarse, load, displacement, limit) is not None
-
-    def _solve_with_new_coarse_grid(
-        self, discretized: DiscretizedProblem, load: Array, displacement: Array
-    ) -> None:
-        """Improve `displacement` in place until it converges, or raise `ModelError`."""
-        self._coarse = self._preconditioner = None  # this frees their memory for the new one
-        self._coarse = CoarseGridCorrection(discretized, self.stiffness)
-        self._coarse_is_outdated = False
-        iterations = self._iterate(self._coarse, load, displacement, _MAX_ITERATIONS)
-        if iterations is None:
-            raise ModelError(
-                "The equations did not converge. The part may be nearly a mechanism, or its "
-                "elements badly shaped, or nu very close to 0.5."
-            )
-        _LOGGER.debug("With a new coarse grid, a solve takes about %.0f iterations.", iterations)
-        self._expected_iterations = iterations
+        diagonal_energy = np.vdot(self.stiffness.diagonal() * solution, solution)
+        if np.vdot(solution, load) < _MIN_ENERGY_SHARE * diagonal_energy:
+            raise ModelError(SINGULAR_MESSAGE)
+        return solution
 
     def _iterate(
-        self, coarse: CoarseGridCorrection, load: Array, solution: Array, max_iterations: int
-    ) -> float | None:
-        """Improve `solution` in place by preconditioned conjugate gradients.
-
-        Return the iterations that a solve from zero would take at the observed rate, or None if
-        the iteration did not converge.
-        """
-        precondition = self._precondition_with(coarse)
-        residual = self._scale_initial_guess(load, solution)
-        direction = np.zeros_like(load)
-        previous_energy = 1.0
-        initial_energy = 0.0
-        smallest_eigenvalue = 1.0
-        for iteration in range(max_iterations):
-            preconditioned = precondition(residual)
-            error_energy = float(np.vdot(preconditioned, residual))
-            if iteration == 0:
-                initial_energy = error_energy
-            if not 0 <= error_energy < np.inf:
-                break
-            if error_energy / smallest_eigenvalue <= self._tolerance**2 * np.vdot(solution, load):
-                return _iterations_from_zero(iteration, initial_energy, error_energy)
-
-            direction = preconditioned + error_energy / previous_energy * direction
-            product = self._multiply(direction)
-            step = error_energy / np.vdot(direction, product)
-            solution += step * direction
-            residual -= step * product
-            previous_energy = error_energy
-            # A long step shows that the preconditioner underrates some errors by that factor.
-            smallest_eigenvalue = min(smallest_eigenvalue, 1 / step)
-        np.nan_to_num(solution, copy=False, nan=0, posinf=0, neginf=0)
-        return None
-
-    def _precondition_with(self, coarse: CoarseGridCorrection) -> Operator:
-        if self._preconditioner is None:
-            cycle: Operator = functools.partial(
-                self.stiffness.precondition, coarse_correction=coarse
-            )
-            if self._constraints is not None:
-                cycle = self._constraints.restrict(cycle)
-            self._preconditioner = cycle
-        return self._preconditioner
+        self, iteration: ConjugateGradients, strategy: Strategy, tolerance: float, later_solves: int
+    ) -> bool:
+        """Return True on convergence, and False to start again with another preconditioner."""
+        while not iteration.has_converged(tolerance):
+            if iteration.has_broken_down or iteration.iterations >= _MAX_ITERATIONS:
+                if strategy.recover(iteration):
+                    return False
+                raise ModelError(
+                    "The equations did not converge. The part may be nearly a mechanism, or its "
+                    "elements badly shaped, or nu very close to 0.5."
+                )
+            if strategy.reconsider(iteration, tolerance, later_solves):
+                return False
+            iteration.step()
+            self.iterations += 1
+        iteration.finish()
+        strategy.finish(iteration)
+        return True
 
     def _multiply(self, unknowns: Array) -> Array:
         product = self.stiffness @ unknowns
@@ -209,15 +173,12 @@ class ConjugateGradientSolver:
 
         After that, a poor guess is no worse than none.
         """
-        product = self._multiply(guess) if guess.any() else np.zeros_like(load)
-        energy = float(np.vdot(guess, product))
-        scale = float(np.vdot(guess, load)) / energy if energy > 0 else 0.0
-        guess *= scale
-        return load - scale * product
-
-
-def _iterations_from_zero(iterations: int, initial_energy: float, final_energy: float) -> float:
-    """Extrapolate the observed rate to a fall of the error's energy by TOLERANCE squared."""
-    if not 0 < final_energy < initial_energy:
-        return 0.0
-    return iterations * -2 * np.log(TOLERANCE) / np.log(initial_energy / final_energy)
+        if guess.any():
+            product = self._multiply(guess)
+            energy = float(np.vdot(guess, product))
+            if 0 < energy < np.inf:
+                scale = float(np.vdot(guess, load)) / energy
+                guess *= scale
+                return np.ascontiguousarray(load - scale * product)
+            guess[:] = 0
+        return np.array(load, dtype=float, order="C")

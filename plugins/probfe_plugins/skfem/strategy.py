@@ -1,0 +1,209 @@
+"""Choose between the two preconditioners, and decide when to set one up again.
+
+What later problems will bring is not known. So a costly step is taken once the work that it would
+have saved so far, plus what it is expected to save in the present solve, has reached its own work.
+All work is counted, never timed.
+"""
+
+import logging
+import math
+
+import psutil
+
+from probfe_plugins.skfem.conjugate_gradients import ConjugateGradients
+from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
+from probfe_plugins.skfem.element_shapes import nodes_of_bad_elements
+from probfe_plugins.skfem.preconditioners import Direct, Preconditioner, TwoGrid
+from probfe_plugins.skfem.stiffness import StiffnessMatrix
+
+_LOGGER = logging.getLogger(__name__)
+
+# The constants below are heuristics.
+#: A larger factorisation is made only if iterating fails, since each worker has its own.
+MAX_FACTOR_BYTES = 2.5e9
+_MAX_SHARE_OF_FREE_MEMORY = 0.8  # that such a last resort may take
+_MAX_BAD_SHARE = 0.6  # of the nodes. With more, the coarse grid is hardly smaller than the mesh.
+_FULL_REDUCTION = 17.0  # the logarithm of the factor by which a solve from zero cuts the error
+_MIN_STEPS_TO_JUDGE = 6  # before so many, an iteration's own pace means little
+_MIN_REDUCTION_TO_JUDGE = 5.0
+_SLOWEST_PACE = 200.0  # this stands for an iteration that makes no progress
+_RESTART_ITERATIONS = 2  # what starting the iteration afresh costs
+_SWITCH_MARGIN = 1.25  # by which the other preconditioner must be better, as work is approximate
+# While outdated preconditioners are passed over, their bad record fades by this share each time.
+_FORGETTING = 0.03
+
+
+class Strategy:
+    """The choice of the preconditioner for a series of solves with one `StiffnessMatrix`.
+
+    Attributes
+    ----------
+    current : Preconditioner
+        The one in use. It may still have to be set up.
+    """
+
+    def __init__(self, discretized: DiscretizedProblem, stiffness: StiffnessMatrix) -> None:
+        kept = nodes_of_bad_elements(discretized)
+        self._direct = Direct(stiffness)
+        is_mostly_bad = kept.mean() > _MAX_BAD_SHARE
+        self._two_grid = TwoGrid(stiffness, kept & (not is_mostly_bad))
+        self.current: Preconditioner = self._two_grid
+        #: The work that the other preconditioner would have saved.
+        self._saving_by_switch = 0.0
+        #: The work that setting the current one up would have saved on the present matrix.
+        self._saving_by_set_up = 0.0
+        self._matrix_is_new = False
+        self._spent = 0.0
+        self._reduction = 0.0
+
+        iterating = self._two_grid.set_up_work + _fresh_work(self._two_grid, _FULL_REDUCTION)
+        if self._direct_is_cheaper(math.inf if is_mostly_bad else iterating, _FULL_REDUCTION):
+            self.current = self._direct
+
+    def follow_matrix(self) -> None:
+        """Note that the matrix has changed."""
+        self._direct.follow_matrix()
+        self._two_grid.follow_matrix()
+        self._saving_by_set_up = 0.0
+        self._matrix_is_new = True
+
+    def prepare(self, discretized: DiscretizedProblem) -> Preconditioner:
+        """Return the current preconditioner, set up if it has to be."""
+        current = self.current
+        if not current.is_set_up:
+            if self._matrix_is_new:
+                self._spent += current.repeated_set_up_work
+            _LOGGER.debug("Setting up the preconditioner %s.", type(current).__name__)
+            current.set_up(discretized)
+        return current
+
+    def reconsider(self, iteration: ConjugateGradients, tolerance: float, later_solves: int) -> bool:
+        """Return whether to start again with `prepare`, since that should be less work in all.
+
+        `later_solves` is the number of further loads that are known to come for this matrix.
+        """
+        current = self.current
+        pace = self._pace(iteration)
+        remaining = iteration.remaining_reduction(tolerance)
+        remaining += later_solves * max(remaining + iteration.reduction(), 0.0)
+        going_on = (pace * remaining - _RESTART_ITERATIONS) * current.iteration_work
+
+        staying = going_on
+        if current.is_outdated:
+            renewed = current.set_up_work + _fresh_work(current, remaining)
+            staying = min(going_on, renewed - self._saving_by_set_up)
+        if self._other_is_cheaper(staying + self._saving_by_switch, remaining):
+            self._record(iteration)
+            self._switch()
+            return True
+        if staying < going_on:
+            self._record(iteration)
+            if iteration.iterations == 0:
+                current.outdated_pace -= _FORGETTING * (current.outdated_pace - current.fresh_pace)
+            current.is_set_up = False
+            return True
+        return False
+
+    def recover(self, iteration: ConjugateGradients) -> bool:
+        """Turn to a surer way after an iteration has failed, and return whether there is one."""
+        self._record(iteration)
+        if self.current.is_outdated:
+            self.current.is_set_up = False
+            return True
+        if self.current is self._direct:
+            return False
+        if not self._direct_fits(_MAX_SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available):
+            return False
+        self._two_grid.fresh_pace = self._two_grid.outdated_pace = math.inf
+        self._switch()
+        return True
+
+    def finish(self, iteration: ConjugateGradients) -> None:
+        """Learn from a solve that has converged."""
+        current = self.current
+        self._record(iteration)
+        if iteration.iterations:
+            smallest = iteration.eigenvalue_range()[0]
+            if iteration.reduction() < _MIN_REDUCTION_TO_JUDGE:
+                smallest = min(smallest, current.smallest_eigenvalue)
+            current.smallest_eigenvalue = smallest
+
+        other = self._other()
+        alternative = _fresh_work(other, self._reduction)
+        if self._matrix_is_new:
+            outdated = (other.outdated_pace * self._reduction + 1) * other.iteration_work
+            alternative = min(alternative + other.repeated_set_up_work, outdated)
+        saving = self._saving_by_switch + self._spent - _SWITCH_MARGIN * alternative
+        self._saving_by_switch = max(saving, 0.0)
+        self._matrix_is_new = False
+        self._spent = self._reduction = 0.0
+
+    def _record(self, iteration: ConjugateGradients) -> None:
+        """Add an iteration's work to the present solve's, and note its pace."""
+        current = self.current
+        steps = iteration.iterations
+        reduction = iteration.reduction() if not iteration.has_broken_down else 0.0
+        self._spent += (steps + 1) * current.iteration_work
+        self._reduction += min(max(reduction, 0.0), _FULL_REDUCTION + 1)
+        if current.is_outdated:
+            excess = steps - current.fresh_pace * reduction
+            self._saving_by_set_up += max(excess, 0.0) * current.iteration_work
+        if steps >= _MIN_STEPS_TO_JUDGE or reduction >= _MIN_REDUCTION_TO_JUDGE:
+            pace = _to_pace(steps, reduction)
+            if current.is_outdated:
+                current.outdated_pace = pace
+            else:
+                current.fresh_pace = pace
+                current.outdated_pace = max(current.outdated_pace, pace)
+
+    def _pace(self, iteration: ConjugateGradients) -> float:
+        """Return the pace that is expected for the rest of an iteration."""
+        current = self.current
+        if iteration.iterations >= _MIN_STEPS_TO_JUDGE:
+            return _to_pace(iteration.iterations, iteration.reduction())
+        if current.is_outdated and iteration.iterations == 0:
+            return current.outdated_pace
+        return current.fresh_pace
+
+    def _other(self) -> Preconditioner:
+        return self._two_grid if self.current is self._direct else self._direct
+
+    def _other_is_cheaper(self, work: float, reduction: float) -> bool:
+        if self.current is self._two_grid:
+            return self._direct_is_cheaper(work / _SWITCH_MARGIN, reduction)
+        if not self.current.is_outdated:
+            return False  # nothing is faster than a factor of the matrix itself
+        two_grid = self._two_grid
+        return _SWITCH_MARGIN * (two_grid.set_up_work + _fresh_work(two_grid, reduction)) < work
+
+    def _direct_is_cheaper(self, work: float, reduction: float) -> bool:
+        """Return whether factorising and solving is less than some work, and fits in memory."""
+        direct = self._direct
+
+        def is_cheaper() -> bool:
+            return direct.set_up_work + _fresh_work(direct, reduction) < work
+
+        # The first answer rests on an estimate, and the second on the analysis.
+        return is_cheaper() and self._direct_fits(MAX_FACTOR_BYTES) and is_cheaper()
+
+    def _direct_fits(self, max_bytes: float) -> bool:
+        factorisation = self._direct.factorisation
+        if factorisation.size.bytes <= max_bytes:
+            factorisation.analyse()
+        return factorisation.size.bytes <= max_bytes
+
+    def _switch(self) -> None:
+        self.current = self._other()
+        self._direct.release()
+        self.current.is_set_up = False
+        self._saving_by_switch = self._saving_by_set_up = self._spent = self._reduction = 0.0
+        self._matrix_is_new = False
+
+
+def _fresh_work(preconditioner: Preconditioner, reduction: float) -> float:
+    """Return the work of the iterations that reduce the error so far, just after a set-up."""
+    return (preconditioner.fresh_pace * reduction + 1) * preconditioner.iteration_work
+
+
+def _to_pace(steps: int, reduction: float) -> float:
+    return steps / max(reduction, steps / _SLOWEST_PACE)
