@@ -15,7 +15,7 @@ from probfe.fe.mesh.order_conversion import to_quadratic
 from probfe.fe.mesh.topology import topology_of
 from probfe.testing import mapped_cube
 from probfe.testing.meshes import box
-from probfe_plugins.skfem import coarse_grid
+from probfe_plugins.skfem import multigrid, strategy
 
 E = 1000.0
 NU = 0.3

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from constrained_parts import STEEL, block, join, solve
 from probfe import Input, InputError, ModelError, fe
-from probfe_plugins.skfem import backend, coarse_grid, stiffness, threads
+from probfe_plugins.skfem import backend, multigrid, preconditioners, stiffness, strategy, threads
 
 RANDOM_JOINTS = 30
 TIE = fe.Tie("b.r0", "a.r1")
@@ -50,10 +50,10 @@ def count_calls(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("multigrid", [False, True])
-def test_constraints_take_about_the_iterations_of_one_mesh(multigrid, count_calls, monkeypatch):
-    if multigrid:
-        monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
+@pytest.mark.parametrize("aggregates", [False, True])
+def test_constraints_take_about_the_iterations_of_one_mesh(aggregates, count_calls, monkeypatch):
+    monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
+    if aggregates:
         monkeypatch.setattr(multigrid, "_SMALL_FACTOR_ENTRIES", 0)
         monkeypatch.setattr(multigrid, "_MAX_ENTRIES_PER_FINE_BLOCK", 0)
     cycles = count_calls(stiffness.StiffnessMatrix, "precondition")
@@ -262,8 +262,8 @@ def test_tied_nodes_may_move_on_to_other_faces(count_calls):
 
 @pytest.mark.slow
 def test_other_loads_need_no_new_matrix_and_other_moduli_no_new_coarse_grid(count_calls):
-    assemblies = count_calls(stiffness.gauss_seidel, "apply_constraints")
-    grids = count_calls(coarse_grid.CoarseGridCorrection, "__init__")
+    assemblies = count_calls(stiffness.StiffnessMatrix, "prepare_smoother")
+    grids = count_calls(preconditioners.Preconditioner, "set_up")
     model = TiedBars("held-coupling")
     for point in draw(3, force=10, torque=100):
         model.evaluate(point)

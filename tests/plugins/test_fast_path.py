@@ -7,7 +7,7 @@ import probfe
 from bracket import Bracket
 from probfe import Input, InputError, Lognormal, ModelError, Normal, Study, fe
 from probfe.testing.meshes import box
-from probfe_plugins.skfem import coarse_grid, kernels, reduced_basis, solver, threads
+from probfe_plugins.skfem import kernels, multigrid, reduced_basis, solver, strategy, threads
 from reference_backend import ReferenceBackend
 
 TOLERANCE = 1e-3
@@ -160,7 +160,7 @@ def test_loads_and_a_common_modulus_need_no_new_assembly(monkeypatch):
 def test_a_solve_that_has_not_converged_gives_no_result(monkeypatch):
     model = stem()
     with monkeypatch.context() as patch:
-        patch.setattr(solver, "_MAX_ITERATIONS", 3)
+        patch.setattr(solver, "_MAX_ITERATIONS", 1)
         with pytest.raises(ModelError, match="did not converge"):
             model.evaluate({})
     assert model.evaluate({}) == pytest.approx(stem().evaluate({}), rel=1e-6)
@@ -170,8 +170,8 @@ def test_a_solve_that_has_not_converged_gives_no_result(monkeypatch):
 def test_threads_and_multigrid_give_the_same_answers(make, monkeypatch):
     plain = make().evaluate({})
     monkeypatch.setattr(threads, "thread_count", lambda allowed, nodes: 3)
-    assert make().evaluate({}) == pytest.approx(plain, rel=1e-6)
     monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
+    assert make().evaluate({}) == pytest.approx(plain, rel=1e-6)
     monkeypatch.setattr(multigrid, "_SMALL_FACTOR_ENTRIES", 0)
     monkeypatch.setattr(multigrid, "_MAX_ENTRIES_PER_FINE_BLOCK", 0)
     assert make().evaluate({}) == pytest.approx(plain, rel=1e-6)
@@ -182,12 +182,12 @@ def test_multigrid_on_a_mesh_with_several_levels(monkeypatch):
     problem = fe.Problem(
         mesh, fe.Material(1e5, 0.3), [fe.Support("r0")], [fe.Force("r1", (0, 0, 1))]
     )
-    banded = fe.load_backend("skfem").solve(problem).displacement
+    factorised = fe.load_backend("skfem").solve(problem).displacement
     monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
     monkeypatch.setattr(multigrid, "_SMALL_FACTOR_ENTRIES", 0)
     monkeypatch.setattr(multigrid, "_MAX_ENTRIES_PER_FINE_BLOCK", 0)
     found = fe.load_backend("skfem").solve(problem).displacement
-    assert found == pytest.approx(banded, abs=1e-6 * np.abs(banded).max())
+    assert found == pytest.approx(factorised, abs=1e-6 * np.abs(factorised).max())
 
 
 VARIABLES = {

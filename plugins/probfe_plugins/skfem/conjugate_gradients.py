@@ -92,7 +92,9 @@ class ConjugateGradients:
     def finish(self) -> None:
         """Use the last preconditioned residual too, which damps the roughest part of the error."""
         if self.iterations:
-            _add_multiple(self._solution, 1 / max(1, self.eigenvalue_range()[1]), self._preconditioned)
+            _add_multiple(
+                self._solution, 1 / max(1, self.eigenvalue_range()[1]), self._preconditioned
+            )
 
     def remaining_reduction(self, tolerance: float) -> float:
         """Return the logarithm of the factor by which the error must still fall, at least 0."""

@@ -145,8 +145,10 @@ class TangentSolver:
 
     def _factorise(self, springs: Array) -> None:
         self._factorised_springs = None  # in case this is interrupted
-        if self._coarse is None or self._matrix_has_changed:
+        if self._coarse is None:
             self._coarse = CoarseGridCorrection(self._discretized, self.stiffness)
+        elif self._matrix_has_changed:
+            self._coarse.update(self._discretized, self.stiffness)
         self._matrix_has_changed = False
         self._coarse.factorise_with_springs(spring_matrix(self._discretized.dof_map, springs))
         self._factorised_springs = springs

@@ -65,7 +65,9 @@ def _add_transposed(block: Rows, components: Rows, total: Triple) -> Triple:
 
 
 @inlined
-def _scatter(columns: Array, blocks: Array, first: int, end: int, value: Triple, out: Array) -> None:
+def _scatter(
+    columns: Array, blocks: Array, first: int, end: int, value: Triple, out: Array
+) -> None:
     """Add the transposes of a range of blocks, times a value, to `out` at their columns."""
     components = simd.spread(value)
     for k in range(first, end):
@@ -256,6 +258,21 @@ def interpolate(row_starts: Array, columns: Array, weights: Array, vector: Array
     return product
 
 
+@inlined
+def _move_row(row: Array, corner: int, neighbours: tuple[Array, Array, Array], out: Array) -> None:
+    """Add a dense row of H to the upper triangle of H + H^T, and set it to zero."""
+    starts, corners, positions = neighbours
+    for n in range(starts[corner], starts[corner + 1]):
+        other = corners[n]
+        for a in range(3):
+            for b in range(3):
+                if corner <= other:
+                    out[positions[n], 3 * a + b] += row[other, 3 * a + b]
+                if corner >= other:
+                    out[positions[n], 3 * b + a] += row[other, 3 * a + b]
+                row[other, 3 * a + b] = 0.0
+
+
 @compiled
 def add_galerkin_product(
     matrix: tuple[Array, Array, Array],
@@ -274,7 +291,6 @@ def add_galerkin_product(
     row_starts, columns, blocks = matrix
     corner_starts, corners, weights = prolongation
     node_starts, nodes, node_weights = restriction
-    neighbour_starts, neighbour_corners, positions = neighbours
     row = np.zeros((len(node_starts) - 1, 9))
     for corner in range(len(row)):
         for n in range(node_starts[corner], node_starts[corner + 1]):
@@ -292,12 +308,4 @@ def add_galerkin_product(
                     for a in range(3):
                         at = 9 * np.int64(corners[m]) + 3 * a
                         simd.store(row, at, simd.multiply_add(factor, block[a], simd.load(row, at)))
-        for n in range(neighbour_starts[corner], neighbour_starts[corner + 1]):
-            other = neighbour_corners[n]
-            for a in range(3):
-                for b in range(3):
-                    if corner <= other:
-                        out[positions[n], 3 * a + b] += row[other, 3 * a + b]
-                    if corner >= other:
-                        out[positions[n], 3 * b + a] += row[other, 3 * a + b]
-                    row[other, 3 * a + b] = 0.0
+        _move_row(row, corner, neighbours, out)

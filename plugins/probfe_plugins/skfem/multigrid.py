@@ -37,7 +37,9 @@ _WEAK_SPRING = 1e-11  # of the diagonal, since the motions of an aggregate may b
 _JACOBI_WEIGHT = 4 / 3  # over the largest eigenvalue, as in the paper
 
 
-def coarse_solver(matrix: BlockMatrix, kept: Array, fine_blocks: int) -> "Factorisation | Multigrid":
+def coarse_solver(
+    matrix: BlockMatrix, kept: Array, fine_blocks: int
+) -> "Factorisation | Multigrid":
     """Choose the solver for a coarse matrix's pattern. Call its `update` before it is used."""
     factorisation = Factorisation(matrix)
     limit = max(_SMALL_FACTOR_ENTRIES, _MAX_ENTRIES_PER_FINE_BLOCK * fine_blocks)
@@ -94,7 +96,9 @@ class AggregateCorrection:
         self.update_work = work.AGGREGATION_PER_BLOCK * len(matrix.blocks)
         self.update_work += self._solver.update_work
 
-    def _update_coarse(self, row_starts: Array, columns: Array, blocks: Array, modes: Array) -> None:
+    def _update_coarse(
+        self, row_starts: Array, columns: Array, blocks: Array, modes: Array
+    ) -> None:
         coarse = self._coarse
         if not (
             coarse is not None

@@ -71,9 +71,11 @@ class ConjugateGradientSolver:
         """
         displacements = np.empty(np.shape(forces))
         for i, nodal_forces in enumerate(forces):
-            load = discretized._to_free(nodal_forces)
+            load = discretized.to_free(nodal_forces)
             guess = None if initial_guesses is None else initial_guesses[i]
-            unknowns = self._solve_unknowns(discretized, load, guess, tolerance, len(forces) - i - 1)
+            unknowns = self._solve_unknowns(
+                discretized, load, guess, tolerance, len(forces) - i - 1
+            )
             unknowns = discretized.to_unknowns(unknowns)
             if discretized.constraints is not None:
                 unknowns = discretized.constraints.expand(unknowns)

@@ -77,7 +77,9 @@ class Strategy:
             current.set_up(discretized)
         return current
 
-    def reconsider(self, iteration: ConjugateGradients, tolerance: float, later_solves: int) -> bool:
+    def reconsider(
+        self, iteration: ConjugateGradients, tolerance: float, later_solves: int
+    ) -> bool:
         """Return whether to start again with `prepare`, since that should be less work in all.
 
         `later_solves` is the number of further loads that are known to come for this matrix.
