@@ -14,7 +14,7 @@ Values are kept relative to the largest excess, so that nothing overflows.
 import functools
 import itertools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -113,6 +113,16 @@ class Patch:
         return jacobian, normals
 
 
+class Rule(NamedTuple):
+    """The points at which some rows of a patch, which may repeat, were integrated."""
+
+    patch: Patch
+    rows: Array
+    #: The local coordinates and their weights, with or without a first axis for the rows.
+    local: Array
+    weights: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Integral:
     """The integral of (excess / `reference_excess`)^m over some patches."""
@@ -124,6 +134,12 @@ class Integral:
     #: The largest principal stress.
     peak_stress: float
     converged: bool = True
+    _boxes: Sequence["_Boxes"] = ()
+
+    def rules(self, negligible: float) -> Iterator[Rule]:
+        """Yield the final points of an adaptive integral, but those of a `negligible` share."""
+        for boxes in self._boxes:
+            yield from boxes.rules(negligible)
 
     @property
     def total(self) -> float:
@@ -170,7 +186,7 @@ def integrate_adaptively(patches: list[Patch], criterion: Criterion) -> Integral
         patch_boxes.append(_Boxes(patch, estimate.integral * scale, estimate.error * scale))
     converged = _refine_to_tolerance(patch_boxes, criterion, reference)
     integrals = [boxes.cell_integrals() for boxes in patch_boxes]
-    return Integral(integrals, sizes, reference, peak_stress, converged)
+    return Integral(integrals, sizes, reference, peak_stress, converged, patch_boxes)
 
 
 def _refine_to_tolerance(
@@ -273,6 +289,23 @@ class _Boxes:
         """Return the integral over each cell, with its boxes added up."""
         count = self._cell_count
         return self.integrals[:count] + np.bincount(self.rows, self.integrals[count:], count)
+
+    def rules(self, negligible: float) -> Iterator[Rule]:
+        """Yield the points of all but the cells and boxes that add up to a `negligible` share."""
+        patch = self.patch
+        order = np.argsort(self.integrals)
+        kept = np.sort(order[np.cumsum(self.integrals[order]) > negligible * self.integrals.sum()])
+        cells = kept[kept < self._cell_count]
+        for batch in _batches(len(cells), len(patch.element.points)):
+            yield Rule(patch, cells[batch], patch.element.points, patch.element.weights)
+        boxes = kept[kept >= self._cell_count] - self._cell_count
+        gauss_points = self._points[: len(self._weights)]
+        for batch in _batches(len(boxes), len(gauss_points)):
+            widths = self.widths[boxes[batch]]
+            in_cube = self.origins[boxes[batch], None] + widths[:, None] * gauss_points
+            local, cube_jacobian = patch.element.from_cube(in_cube)
+            weights = cube_jacobian * self._weights * widths.prod(axis=1)[:, None]
+            yield Rule(patch, self.rows[boxes[batch]], local, weights)
 
     def refine(self, least_error: float, criterion: Criterion, reference: float) -> None:
         """Where the error is at least `least_error`, turn a cell into a box, and halve a box."""

@@ -29,6 +29,7 @@ from probfe.fe.mesh.cells import cell_block
 from probfe.fe.mesh.elements import reference_element
 from probfe.fe.problem import Problem
 from probfe.fe.region import Region
+from probfe.fe.sensitivities import OutputWeights, Sensitivities
 from probfe.fe.solution import Solution
 from probfe.fe.stress import StressField, principal_stresses, von_mises
 from probfe.fe.supports import Restraints, Support
@@ -54,11 +55,13 @@ __all__ = [
     "NoAnalysisError",
     "NodalForces",
     "Orientation",
+    "OutputWeights",
     "Pressure",
     "Problem",
     "Region",
     "Restraints",
     "RigidBody",
+    "Sensitivities",
     "Solution",
     "StepOutline",
     "StressField",

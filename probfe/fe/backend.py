@@ -14,6 +14,7 @@ from probfe.fe.deck_runner import DeckRunner
 from probfe.fe.formulations import FULL, INCOMPATIBLE, REDUCED
 from probfe.fe.loads import Force, Load, Pressure, Traction
 from probfe.fe.problem import Problem
+from probfe.fe.sensitivities import OutputWeights, Sensitivities
 from probfe.fe.solution import Solution
 from probfe.fe.supports import NORMAL
 from probfe.model import registry
@@ -41,7 +42,7 @@ class Backend(ABC):
         problem's `restraints` in place of `prescribed`, and so solves supports along a normal. With
         "nodal-forces", it takes every load from `nodal_forces`. Without that, an `FEModel` still
         gives it a `Moment`, `Gravity` or a `Force` with `at` in `nodal_forces`, but raises
-        `InputError` if it then reads `loads`.
+        `InputError` if it then reads `loads`. With "adjoint", it has `differentiate`.
     """
 
     cell_types: frozenset[str] = frozenset({"tetra", "tetra10"})
@@ -131,6 +132,36 @@ class Backend(ABC):
             The outputs. Those of a reduced solution come as a `probfe.Evaluation`.
         """
         return measure(self.solve(problem))
+
+    def differentiate(
+        self, problem: Problem, weigh: Callable[[Solution], Sequence[OutputWeights]]
+    ) -> list[Sensitivities]:
+        """Solve the adjoint equations of outputs. Only a backend with the feature "adjoint" can.
+
+        The models `mesh` and `deck` then offer gradients. Other backends get finite differences.
+
+        Parameters
+        ----------
+        problem : Problem
+            A problem without contact. Often it is the one that was solved last.
+        weigh : callable
+            A function to be called once, with the full solution. It returns each output's
+            derivatives with respect to that solution.
+
+        Returns
+        -------
+        list of Sensitivities
+            For each of those outputs, its derivatives with respect to the problem.
+
+        Raises
+        ------
+        InputError
+            If the backend cannot differentiate this problem.
+        """
+        raise InputError(
+            f"The backend {type(self).__name__} cannot differentiate a problem, since it lacks the "
+            "feature 'adjoint'. Choose another backend."
+        )
 
     def prepare_deck(self, deck: Deck) -> DeckRunner:
         """Prepare to run a deck as it stands. Only a backend with the feature "decks" can.

@@ -82,6 +82,15 @@ class Geometry:
             mesh.points = mesh.points + amount(values) * motion
         return mesh
 
+    def motions(self, values: Values) -> list[tuple[Quantity, Array]]:
+        """Return the amount of each change of shape, and its motion for an amount of one."""
+        return self._shared(values).motions
+
+    @property
+    def constant_names(self) -> set[str]:
+        """The inputs that place a set or a point, and that the nodes do not follow."""
+        return set(self._constant_names)
+
     def point_weights(self, values: Values) -> dict[str, NodalWeights | None]:
         """Return, for each output, the weights that interpolate to its point, if it has one."""
         return self._shared(values).point_weights

@@ -34,6 +34,29 @@ class _Sample(NamedTuple):
     sizes: Array
 
 
+class _Cut(NamedTuple):
+    """A sampled region, the size of its top fraction, and the level above which that lies."""
+
+    samples: list[_Sample]
+    divisions: int
+    top_size: float
+    level: float
+    mean: float
+
+
+class TopWeights(NamedTuple):
+    """The derivatives of a mean over the top fraction, for the cells of one type."""
+
+    cells: Cells
+    #: The local coordinates of the grid's points in a cell.
+    grid: Array
+    #: The derivative (cells, points) with respect to the measure at those points.
+    by_values: Array
+    #: The derivatives with respect to the size ratios there, and at the integration points.
+    by_grid_ratios: Array
+    by_gauss_ratios: Array
+
+
 def top_mean(
     field: StressField,
     measure: Callable[[Array], Array],
@@ -42,7 +65,12 @@ def top_mean(
     surface: str | None,
 ) -> float:
     """Return the mean of a measure over the fraction `top` of a region in which it is highest."""
-    groups = region_cells(field, within, surface)
+    return _cut(field, measure, top, region_cells(field, within, surface)).mean
+
+
+def _cut(
+    field: StressField, measure: Callable[[Array], Array], top: float, groups: Sequence[Cells]
+) -> _Cut:
     divisions = _choose_divisions(groups)
     samples = [_sample(field, measure, cells, divisions) for cells in groups]
     sizes = np.concatenate([sample.sizes for sample in samples])
@@ -51,13 +79,67 @@ def top_mean(
     # Cells that lie wholly above this level fill the fraction, so those below it are not divided.
     lowest = np.concatenate([sample.values.min(axis=1) for sample in samples])
     floor = _level_of(lowest, sizes, top_size)
-    peak = max(sample.values.max() for sample in samples)
+    peak = float(max(sample.values.max() for sample in samples))
     if peak - floor <= _ROUNDING * abs(peak):
-        return float(peak)
+        return _Cut(samples, divisions, top_size, peak, peak)
     pieces = [_simplices_above(floor, sample, divisions) for sample in samples]
     corners, sizes = (np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True))
     level = _find_level(corners, sizes, top_size, floor, peak)
-    return float(level + _mean_excess(corners, level) @ sizes / top_size)
+    mean = float(level + _mean_excess(corners, level) @ sizes / top_size)
+    return _Cut(samples, divisions, top_size, level, mean)
+
+
+def top_mean_weights(
+    field: StressField,
+    measure: Callable[[Array], Array],
+    top: float,
+    groups: Sequence[Cells],
+    tie: float,
+) -> tuple[float, list[TopWeights]] | None:
+    """Return the mean over the top fraction and its derivatives, or None if it has a kink.
+
+    The mean is the level plus the excess over it, which is stationary as the level changes. So the
+    level is held fixed. But a cell of uniform stress may lie at the level, to the relative
+    difference `tie`, and then fills what is left of the fraction. Two such cells make a kink.
+    """
+    cut = _cut(field, measure, top, groups)
+    margin = tie * max(np.abs(sample.values).max() for sample in cut.samples)
+    flat = [np.abs(sample.values - cut.level).max(axis=1) <= margin for sample in cut.samples]
+    if sum(is_flat.sum() for is_flat in flat) > 1:
+        return None
+    pairs = list(zip(cut.samples, flat, strict=True))
+    weights = [_excess_weights(cut, top, sample, is_flat) for sample, is_flat in pairs]
+    left = 1 - sum(part.by_values.sum() for part in weights)
+    for part, is_flat in zip(weights, flat, strict=True):
+        part.by_values[is_flat] = left / len(part.grid)
+    return cut.mean, weights
+
+
+def _excess_weights(cut: _Cut, top: float, sample: _Sample, is_flat: Array) -> TopWeights:
+    """Differentiate the excess over a fixed level, divided by the size of the top fraction."""
+    shape = sample.cells.shape
+    points, simplices = _grid(shape, cut.divisions)
+    rows = np.flatnonzero((sample.values.max(axis=1) > cut.level) & ~is_flat)
+    ratios = _size_ratios(shape, sample.cells.coordinates[rows], points)
+    shares = ratios[:, simplices].sum(axis=2)
+    share_sums = shares.sum(axis=1, keepdims=True)
+    scales = sample.sizes[rows, None] / share_sums / cut.top_size
+    corners = np.moveaxis(sample.values[rows][:, simplices], 2, 0)
+    excess = _mean_excess(np.sort(corners, axis=0), cut.level)
+    cell_excess = (excess * shares).sum(axis=1, keepdims=True) / share_sums
+
+    by_values = np.zeros(sample.values.shape)
+    by_ratios = np.zeros(sample.values.shape)
+    for corner, values in zip(simplices.T, corners, strict=True):
+        # A divided difference is differentiated by one of its values by repeating that value.
+        repeated = np.sort(np.concatenate([corners, values[None]]), axis=0)
+        slopes = _share_above(repeated, cut.level) / len(corners)
+        np.add.at(by_values, (rows[:, None], corner), slopes * shares * scales)
+        np.add.at(by_ratios, (rows[:, None], corner), (excess - cell_excess) * scales)
+    by_sizes = np.full((len(sample.sizes), 1), top * (cut.level - cut.mean))
+    by_sizes[rows] += cell_excess
+    by_gauss_ratios = by_sizes * shape.weights / cut.top_size
+    return TopWeights(sample.cells, points, by_values, by_ratios, by_gauss_ratios)
 
 
 def _choose_divisions(groups: Sequence[Cells]) -> int:

@@ -3,14 +3,17 @@
 import contextlib
 import logging
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from probfe.fe import Backend, Problem, Solution
+from probfe import InputError
+from probfe.fe import Backend, OutputWeights, Problem, Sensitivities, Solution
 from probfe_plugins.skfem import threads
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.dof_map import DofMap
 from probfe_plugins.skfem.formulations import CELL_TYPES, ELEMENT_FEATURES
+from probfe_plugins.skfem.gradients import solve_adjoints
+from probfe_plugins.skfem.solver import ConjugateGradientSolver
 from probfe_plugins.skfem.workspace import Measure, Workspace
 
 _LOGGER = logging.getLogger(__name__)
@@ -30,7 +33,7 @@ class SkfemBackend(Backend):
 
     cell_types = CELL_TYPES
     solves_contact = True
-    features = ELEMENT_FEATURES | {"constraints", "nodal-axes", "nodal-forces"}
+    features = ELEMENT_FEATURES | {"adjoint", "constraints", "nodal-axes", "nodal-forces"}
 
     def __init__(self) -> None:
         self._per_thread = threading.local()  # threads that share a model each get a workspace
@@ -57,6 +60,23 @@ class SkfemBackend(Backend):
             return super().evaluate(problem, measure)
         with self._discretize(problem) as (workspace, discretized):
             return workspace.evaluate(discretized, measure, output_tolerance)
+
+    def differentiate(
+        self, problem: Problem, weigh: Callable[[Solution], Sequence[OutputWeights]]
+    ) -> list[Sensitivities]:
+        """Solve the adjoint of each output. The problem is not solved again if it was the last."""
+        with self._discretize(problem) as (workspace, discretized):
+            if not isinstance(workspace.solver, ConjugateGradientSolver):
+                raise InputError("Contact is not linear, so it has no adjoint. Use differences.")
+            displacement = workspace.full_displacement(discretized)
+            outputs = weigh(discretized.to_solution(displacement))
+            if not outputs:
+                return []
+            guesses = getattr(self._per_thread, "adjoints", None)
+            sensitivities, self._per_thread.adjoints = solve_adjoints(
+                workspace.solver, discretized, displacement, outputs, guesses
+            )
+            return sensitivities
 
     @contextlib.contextmanager
     def _discretize(self, problem: Problem) -> Iterator[tuple[Workspace, DiscretizedProblem]]:
