@@ -12,7 +12,7 @@ import meshio
 from probfe.core.errors import InputError
 from probfe.core.faults import Faults
 from probfe.core.units import millimetres
-from probfe.core.validation import positive, within
+from probfe.core.validation import positive, refuse_unknown, within
 from probfe.fe.backend import Backend, FEModel
 from probfe.fe.mesh.order_conversion import CHANGED_ELEMENTS, FORMULATIONS, to_quadratic
 from probfe.fe.mesh.refinement import refine
@@ -27,6 +27,8 @@ from probfe.part.accuracy.estimator import estimate_outputs
 from probfe.part.accuracy.finer_part import create_finer_model
 from probfe.part.accuracy.series import solve_on_three_meshes
 from probfe.part.conditions import Conditions
+from probfe.part.gradients.overrides import is_written_for
+from probfe.part.gradients.step import differentiate_step
 from probfe.part.meshed_part import MeshedPart
 from probfe.part.option_parser import OptionParser
 from probfe.part.options import Options, raise_with_inputs
@@ -443,6 +445,62 @@ class PartModel(FEModel):
         if part.conditions.is_linear and part.steps == [part.options.step]:
             return super().evaluate(values)
         return self._solver.evaluate(part, self.backend, values, self.output_tolerance)
+
+    @property
+    def offers_gradients(self) -> bool:
+        """Whether `gradient` can use the adjoint method.
+
+        It cannot with conditions that are not linear or a backend without the feature "adjoint",
+        nor in a subclass that changes how a run is made but does not write its own `gradient`.
+        """
+        if "offers_gradients" in vars(self):
+            return bool(vars(self)["offers_gradients"])
+        of_runs = ("complete", "problem", "measure", "evaluate", "evaluate_exactly")
+        return is_written_for(self, "gradient", of_runs) and self._has_adjoint()
+
+    @offers_gradients.setter
+    def offers_gradients(self, offers: bool) -> None:
+        vars(self)["offers_gradients"] = offers
+
+    def _has_adjoint(self) -> bool:
+        return (
+            self._first_part.conditions.is_linear
+            and "adjoint" in self.backend.features
+            and is_written_for(self.backend, "differentiate", ("solve", "evaluate"))
+        )
+
+    def gradient(
+        self, point: Mapping[str, float], outputs: Sequence[str], inputs: Sequence[str], /
+    ) -> Mapping[str, Mapping[str, Any]]:
+        """Differentiate some outputs by the adjoint method, with one more solve for each.
+
+        Parameters
+        ----------
+        point : mapping
+            Values of the inputs, by name. Those that are left out take their defaults.
+        outputs, inputs : sequence of str
+            The names of the outputs, and of the inputs that their derivatives are wanted for.
+
+        Returns
+        -------
+        mapping
+            For each output, its derivative by the name of each input. One that does not exist is
+            left out, as at a kink. A peak that is tied between a few nodes has the steepest of
+            their gradients.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown.
+        """
+        refuse_unknown("output", outputs, self.outputs)
+        refuse_unknown("input", inputs, self.inputs)
+        values = self.complete(point)
+        gradients: dict[str, dict[str, float]] = {}
+        if self.offers_gradients and self._has_adjoint():
+            for part, backend, names in self._by_step(values, outputs):
+                gradients |= differentiate_step(part, backend, values, names, inputs)
+        return gradients
 
     def notes(self) -> Sequence[str]:
         """State how the mesh was changed, the variance that each field keeps, and the step shown.
