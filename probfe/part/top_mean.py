@@ -73,9 +73,13 @@ def _cut(
 ) -> _Cut:
     divisions = _choose_divisions(groups)
     samples = [_sample(field, measure, cells, divisions) for cells in groups]
-    sizes = np.concatenate([sample.sizes for sample in samples])
-    top_size = top * sizes.sum()
+    size = np.concatenate([sample.sizes for sample in samples]).sum()
+    return cut_samples(samples, divisions, top * size)
 
+
+def cut_samples(samples: list[_Sample], divisions: int, top_size: float) -> _Cut:
+    """Find the level and the mean of the top `top_size`. Cells below it may have been left out."""
+    sizes = np.concatenate([sample.sizes for sample in samples])
     # Cells that lie wholly above this level fill the fraction, so those below it are not divided.
     lowest = np.concatenate([sample.values.min(axis=1) for sample in samples])
     floor = _level_of(lowest, sizes, top_size)

@@ -22,6 +22,17 @@ PEAK = {"stress": "von-mises"}
 FIELD = {"dist": "lognormal", "mean": "E", "cov": "cov", "correlation_length": 6, "modes": 2}
 
 
+@pytest.fixture(autouse=True)
+def tight_solves(monkeypatch):
+    """Keep the solver's error out of the differences. The adjoints keep their own tolerance."""
+    solve = ConjugateGradientSolver.solve
+
+    def solve_tightly(self, discretized, guess, *_, **__):
+        return solve(self, discretized, guess, 1e-12)
+
+    monkeypatch.setattr(ConjugateGradientSolver, "solve", solve_tightly)
+
+
 def horn(cell_type="tetra10", divisions=(3, 1, 1)):
     """A curved, twisted bar without any symmetry."""
 
@@ -126,10 +137,16 @@ def test_every_kind_of_load_on_a_moving_mesh():
         {"on": "t1", "moment": [3, 0, "M"]},
         {"on": "outside", "pressure": "p"},
         {"on": "s1", "traction": [0.1, 0, "p / 5"]},
+        {"on": "t0", "force": [0, "F", 2]},
+        {"on": "edge", "force": [1, 0, "F"]},
+        {"on": "edge", "moment": [0, "M", 3]},
         {"gravity": [0, 2e7, "-1e7 * g"]},
     ]
     shapes = [{"on": "t1", "offset": "a"}, {"on": "r1", "move": ["b", 0, "a * b"]}]
+    mesh = horn()
+    mesh.point_sets["edge"] = np.intersect1d(mesh.point_sets["s1"], mesh.point_sets["t1"])
     model = bent(
+        mesh,
         materials={"E": "E", "nu": 0.3, "density": "rho"},
         loads=loads,
         shapes=shapes,
@@ -139,11 +156,11 @@ def test_every_kind_of_load_on_a_moving_mesh():
 
 
 @slow
-@pytest.mark.parametrize("modulus", ["k", "900 * (k / 900)^1.5", "E * k / mean(k)"])
+@pytest.mark.parametrize("modulus", ["k", "900 * (k / 900)**1.5", "max(k)"])
 def test_fields_of_modulus_density_and_strength(modulus):
     strength = {"dist": "normal", "mean": 50, "std": "s", "correlation_length": 5, "modes": 2}
     outputs = {
-        "peak": PEAK | {"strength": "S * (k / E)^0.3"},
+        "peak": PEAK | {"strength": "S * (k / E)**0.3"},
         "point": {"strain": "xx", "at": [5, 1.2, 0.9], "strength": "S * f"},
         "mean": PEAK | {"top": 0.1, "strength": "40 * f"},
     }
@@ -161,13 +178,14 @@ def test_fields_of_modulus_density_and_strength(modulus):
 def test_the_probability_of_brittle_fracture(criterion):
     weibull = {"modulus": "m", "scale": "s", "threshold": "t"}
     outputs = {"pf": {"weibull": weibull, "criterion": criterion, "within": "root"}}
-    # The adaptive integral jumps where it is divided otherwise, so the steps are small.
-    check(bent(outputs=outputs, symmetry=2), tolerance=1e-3, step=1e-5, m=6.0, s=90.0, t=4.0)
+    # The adaptive integral jumps a little where it is divided otherwise, so the steps are large.
+    check(bent(outputs=outputs, symmetry=2), tolerance=1e-3, step=1e-3, m=6.0, s=90.0, t=4.0)
 
 
 @slow
 def test_a_support_along_the_normal_of_a_turning_surface():
-    supports = [{"on": "r0"}, {"on": "t0", "directions": "normal", "displacement": [0, 0, "u"]}]
+    lift = {"displacement": [0, 0, "u"]}
+    supports = [{"on": "r0", **lift}, {"on": "t0", "directions": "normal", **lift}]
     outputs = LOCAL_OUTPUTS | {"seat": {"reaction": "x", "on": "t0"}}
     check(bent(horn(divisions=(3, 2, 1)), supports=supports, outputs=outputs), u=0.001)
 
@@ -343,7 +361,7 @@ def test_a_stretch_has_its_closed_form_and_a_uniform_stress_has_no_peak(force):
         ("9 + x", 1e-17, 1),
         ("cos(x)", 0, 0),
         ("sin(x)", math.pi, -1),
-        ("1e12 * x^1.5", 1e-8, 1.5e8),
+        ("1e12 * x**1.5", 1e-8, 1.5e8),
         ("tanh(1e7 * x)", 0, 1e7),
         ("exp(x - 1e4)", 1e4, 1),
         ("9 + abs(x)", 0, None),
@@ -395,7 +413,7 @@ def test_a_tied_peak_takes_the_node_that_an_input_acts_on(side):
     near = (y - 1) * (2 * side - 1)
     mesh.point_data["warp"] = np.column_stack([0 * x, 0 * x, z * np.maximum(near, 0) ** 2])
     outputs = {"peak": {"stress": "xx", "on": {"box": [[2.9, -1, 0.9], [3.1, 3, 2]]}}}
-    outputs["peak"]["strength"] = "2 - (y - 1)^2"
+    outputs["peak"]["strength"] = "2 - (y - 1)**2"
     mesh.point_data["y"] = y
     model = bent(mesh, loads=[{"on": "r1", "force": [0, 0, "-F"]}], outputs=outputs)
     point = point_of(model, a=0.0)

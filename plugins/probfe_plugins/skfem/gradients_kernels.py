@@ -13,7 +13,8 @@ in which u is the displacement and v the adjoint field. The names are those of `
 - `fields` holds u and v.
 - `by_nodes` holds the derivatives with respect to u and to the coordinates, which are added to.
 
-A name that begins with `by_` is the derivative of the sum with respect to what follows.
+A name that begins with `by_` is the derivative of the sum with respect to what follows. The small
+helpers are left for LLVM to inline, since numba takes several times as long to do that itself.
 """
 
 import numpy as np
@@ -36,7 +37,6 @@ from probfe_plugins.skfem.kernels import (
     Matrix3,
     compiled,
     gather,
-    inlined,
     invert,
     local_gradient,
     row_times_matrix,
@@ -48,7 +48,7 @@ Weights = tuple[Array, Array, bool]
 _TENSOR = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
 
 
-@inlined
+@compiled
 def _product(a: Matrix3, b: Matrix3) -> Matrix3:
     xx, xy, xz = row_times_matrix(a[0], a[1], a[2], b)
     yx, yy, yz = row_times_matrix(a[3], a[4], a[5], b)
@@ -56,12 +56,12 @@ def _product(a: Matrix3, b: Matrix3) -> Matrix3:
     return xx, xy, xz, yx, yy, yz, zx, zy, zz
 
 
-@inlined
+@compiled
 def _transpose(a: Matrix3) -> Matrix3:
     return a[0], a[3], a[6], a[1], a[4], a[7], a[2], a[5], a[8]
 
 
-@inlined
+@compiled
 def _combine(s: float, a: Matrix3, t: float, b: Matrix3, diagonal: float) -> Matrix3:
     """Return s a + t b, plus a multiple of the identity."""
     return (
@@ -71,12 +71,12 @@ def _combine(s: float, a: Matrix3, t: float, b: Matrix3, diagonal: float) -> Mat
     )  # fmt: skip
 
 
-@inlined
+@compiled
 def _trace(a: Matrix3) -> float:
     return a[0] + a[4] + a[8]
 
 
-@inlined
+@compiled
 def _contract(a: Matrix3, b: Matrix3) -> float:
     return (
         a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3] + a[4] * b[4]
@@ -84,19 +84,19 @@ def _contract(a: Matrix3, b: Matrix3) -> float:
     )  # fmt: skip
 
 
-@inlined
+@compiled
 def _hooke(gradient: Matrix3, lame: float, shear: float) -> Matrix3:
     return _combine(shear, gradient, shear, _transpose(gradient), lame * _trace(gradient))
 
 
-@inlined
+@compiled
 def _weight_tensor(values: Array, row: int, q: int) -> Matrix3:
     """Return the tensor that weights a symmetric one as six weights do its components."""
     xy, yz, xz = values[row, q, 3] / 2, values[row, q, 4] / 2, values[row, q, 5] / 2
     return values[row, q, 0], xy, xz, xy, values[row, q, 1], yz, xz, yz, values[row, q, 2]
 
 
-@inlined
+@compiled
 def _spread(by_gradient: Matrix3, inverse: Matrix3, derivatives: Array, q: int, out: Array) -> None:
     """Add the derivative by an element's nodal values, given that by their gradient at a point."""
     by_local = _product(inverse, _transpose(by_gradient))
@@ -109,7 +109,7 @@ def _spread(by_gradient: Matrix3, inverse: Matrix3, derivatives: Array, q: int, 
         out[a, 2] += z
 
 
-@inlined
+@compiled
 def _scatter(local: Array, nodes: Array, field: Array) -> None:
     """Add an element's nodal values to a field, and set them to zero."""
     for a in range(len(nodes)):
@@ -151,7 +151,9 @@ def differentiate_isotropic(
             by_stress = _combine(volume / 2, dv, volume / 2, _transpose(dv), 0.0)
             row = weight_rows[e]
             if row >= 0 and not is_strain:
-                by_stress = _combine(1.0, by_stress, 1.0, _weight_tensor(weight_values, row, q), 0.0)
+                by_stress = _combine(
+                    1.0, by_stress, 1.0, _weight_tensor(weight_values, row, q), 0.0
+                )
             by_du = _hooke(by_stress, lame[e], shear[e])
             if row >= 0 and is_strain:
                 by_du = _combine(1.0, by_du, 1.0, _weight_tensor(weight_values, row, q), 0.0)
@@ -245,16 +247,18 @@ def _undo_averaging(
     rule: Rule, x: Array, gradients: Array, volumes: Array, by_gradients: Array, by_volumes: Array
 ) -> None:
     """Replace the mean gradients and the whole volume, and the derivatives by them, by points'."""
-    mean = gradients[:, 0].copy()
-    by_mean = by_gradients[:, 0].copy()
     volume = volumes[0]
-    by_volumes[:] = by_volumes[0]
-    _fill_gradients(STANDARD, rule, x, gradients, volumes)
-    for q in range(len(volumes)):
+    by_volume = by_volumes[0]
+    for a in range(8):
+        for i in range(3):
+            by_volume -= by_gradients[a, 0, i] * gradients[a, 0, i] / volume
+    _fill_gradients(np.int64(STANDARD), rule, x, gradients, volumes)  # a literal is compiled anew
+    for q in range(len(volumes) - 1, -1, -1):  # the first point holds the means until the end
+        by_volumes[q] = by_volume
         for a in range(8):
             for i in range(3):
-                by_gradients[a, q, i] = by_mean[a, i] * volumes[q] / volume
-                by_volumes[q] += by_mean[a, i] * (gradients[a, q, i] - mean[a, i]) / volume
+                by_volumes[q] += by_gradients[a, 0, i] * gradients[a, q, i] / volume
+                by_gradients[a, q, i] = by_gradients[a, 0, i] * volumes[q] / volume
 
 
 @compiled

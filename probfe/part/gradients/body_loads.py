@@ -65,7 +65,9 @@ class BodyWork:
                 weighted = (weights[:, None] * shapes) @ adjoint[cells]
                 by_coordinates = to_coordinates((weighted * forces).sum(axis=-1))
                 if self._has_gradient:
-                    by_coordinates += shapes.T @ (ratios[..., None] * weighted) @ gradients[elements]
+                    by_coordinates += (
+                        shapes.T @ (ratios[..., None] * weighted) @ gradients[elements]
+                    )
                 add_at_nodes(total, cells, by_coordinates)
         return by_points
 

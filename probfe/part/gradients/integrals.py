@@ -101,7 +101,9 @@ def _add_top_mean(
         slopes = measure_slopes(measure, field.sample(top.elements, top.in_solid(grid)))
         _add_at_samples(branch, field, top, grid, factor * by_values[rows, :, None] * slopes)
         _, to_coordinates = size_ratios(top.shape, top.coordinates, grid)
-        _add_at_coordinates(branch, field, top, sign * factor * to_coordinates(by_grid_ratios[rows]))
+        _add_at_coordinates(
+            branch, field, top, sign * factor * to_coordinates(by_grid_ratios[rows])
+        )
     return sign * mean
 
 

@@ -1,7 +1,7 @@
 """Find how much outputs change, to first order, from one problem to a slightly different one.
 
 No equations are solved. Only the parts of the problem that differ are looked at, so an input that
-acts on one load costs no more than that load's nodal forces.
+acts on one load costs no pass over the elements.
 """
 
 import copy
@@ -15,15 +15,14 @@ import numpy as np
 
 from probfe.core.typing import Array
 from probfe.fe.internal_forces import internal_forces
-from probfe.fe.loads import BodyLoad, NodalForces
 from probfe.fe.mesh import sets
 from probfe.fe.problem import Problem
 from probfe.fe.sensitivities import Sensitivities
 from probfe.fe.solution import Solution
 from probfe.fe.supports import NORMAL
-from probfe.part.gradients.body_loads import BodyWork
 from probfe.part.gradients.branch import Branch, make_admissible
 from probfe.part.gradients.differences import NotDifferentiableError
+from probfe.part.gradients.load_changes import LoadChanges
 
 #: The fields of a problem whose numbers may change. Any other change has no derivative.
 _VARIABLE_FIELDS = ("materials", "temperature", "supports", "constraints", "loads")
@@ -59,12 +58,8 @@ class ProblemChanges:
         self._solved = dataclasses.replace(problem, mesh=copy.copy(problem.mesh), **self._given)
         self._solved.mesh.points = self._points
         vars(self._solved)["_constraint_system"] = problem._constraint_system
-        self._body_work = None
-        if any(isinstance(load, BodyLoad) for load in problem.loads):
-            self._body_work = BodyWork(self._solved, self._adjoints)
+        self._loads = LoadChanges(self._solved, self._adjoints)
         self._turns_with_shape = problem.element_materials._snapshot.points is not None
-        self._load_nodes: dict[int, Array] = {}
-        self._solved_work: dict[tuple[int, ...], Array] = {}
 
     def __call__(self, problem: Problem) -> Change:
         """Return the changes, or raise `NotDifferentiableError` if more than numbers differ."""
@@ -75,41 +70,24 @@ class ProblemChanges:
         }
         loads = zip(self._given["loads"], problem.loads, strict=True)
         load_differs = [_differs(*pair) for pair in loads]
-        motion = problem.points - self._points
-        has_moved = bool(motion.any())
-
+        motion = None
         rest = np.zeros(len(self._branches))
-        if has_moved:
+        if not np.array_equal(problem.points, self._points):
+            motion = problem.points - self._points
             rest += self._by_points @ motion.ravel()
-        restraints_moved = has_moved and motion[self._restrained_nodes].any()
+        restraints_moved = motion is not None and motion[self._restrained_nodes].any()
         if differs["supports"] or differs["constraints"] or restraints_moved:
             rest += self._restraint_change(problem)
         else:
             vars(problem)["_constraint_system"] = self._solved._constraint_system
-
-        changed_loads = tuple(
-            i
-            for i, load in enumerate(problem.loads)
-            if not isinstance(load, BodyLoad)
-            and (
-                load_differs[i]
-                or differs["constraints"]
-                or (has_moved and motion[self._nodes_of_load(i)].any())
-            )
-        )
-        if changed_loads:
-            if changed_loads not in self._solved_work:
-                self._solved_work[changed_loads] = self._work(self._solved, changed_loads)
-            rest -= self._work(problem, changed_loads) - self._solved_work[changed_loads]
+        rest -= self._loads.on_surface(problem, load_differs, motion)
 
         by_element = None
         materials_differ = differs["materials"] or differs["temperature"]
-        if materials_differ or (has_moved and self._turns_with_shape):
+        if materials_differ or (motion is not None and self._turns_with_shape):
             by_element = self._material_terms(problem) - self._solved_material_terms
-        pairs = zip(problem.loads, load_differs, strict=True)
-        body_load_differs = any(own for load, own in pairs if isinstance(load, BodyLoad))
-        if self._body_work is not None and (materials_differ or body_load_differs):
-            work = self._body_work.by_element(problem) - self._solved_body_work
+        work = self._loads.on_elements(problem, load_differs, materials_differ)
+        if work is not None:
             by_element = -work if by_element is None else by_element - work
         return Change(by_element, rest)
 
@@ -127,11 +105,10 @@ class ProblemChanges:
 
     @cached_property
     def _by_points(self) -> Array:
-        """The derivatives (outputs, 3 nodes) by the coordinates, but for loads on the surface."""
+        """The derivatives (outputs, 3 nodes) by the coordinates that are known in closed form."""
         pairs = zip(self._branches, self._sensitivities, strict=True)
         by_points = np.array([branch.by_points + own.points for branch, own in pairs])
-        if self._body_work is not None:
-            by_points -= self._body_work.by_points
+        self._loads.subtract_by_points(by_points)
         return by_points.reshape(len(by_points), -1)
 
     def _material_terms(self, problem: Problem) -> Array:
@@ -142,41 +119,12 @@ class ProblemChanges:
         return self._material_terms(self._solved)
 
     @cached_property
-    def _solved_body_work(self) -> Array:
-        assert self._body_work is not None
-        return self._body_work.by_element(self._solved)
-
-    def _nodes_of_load(self, index: int) -> Array:
-        """Return the nodes on whose positions a load's nodal forces depend."""
-        if index not in self._load_nodes:
-            load: Any = self._solved.loads[index]
-            is_nodal = isinstance(load, NodalForces)
-            self._load_nodes[index] = np.empty(0, int) if is_nodal else self._nodes_of(load.on)
-        return self._load_nodes[index]
-
-    def _nodes_of(self, name: str) -> Array:
-        """Return the nodes of a set and of its faces, whose cells may list only their corners."""
-        mesh = self._solved.mesh
-        nodes = sets.nodes_in(mesh, name)
-        topology = self._solved._topology
-        is_member = np.zeros(topology.node_count, dtype=bool)
-        is_member[nodes] = True
-        faces = [c[is_member[c[:, : face.corners]].all(axis=1)] for face, c in topology.surface]
-        return np.unique(np.concatenate([nodes, *(cells.ravel() for cells in faces)]))
-
-    def _work(self, problem: Problem, indices: tuple[int, ...]) -> Array:
-        """Return the work of some of a problem's loads in each adjoint field."""
-        with_these = copy.copy(problem)  # the copy shares all that has been derived from the mesh
-        vars(with_these)["loads"] = [problem.loads[i] for i in indices]
-        vars(with_these).pop("nodal_forces", None)
-        return np.array([np.vdot(adjoint, with_these.nodal_forces) for adjoint in self._adjoints])
-
-    @cached_property
     def _restrained_nodes(self) -> Array:
         """The nodes on whose positions the directions of supports or the constraints depend."""
         solved = self._solved
-        normal = [self._nodes_of(s.on) for s in solved.supports if s.directions == NORMAL]
-        return np.concatenate([solved.elimination.nodes, *normal])
+        names = [support.on for support in solved.supports if support.directions == NORMAL]
+        faces = [pair for on in names for pair in sets.faces_in(solved.mesh, solved._topology, on)]
+        return np.concatenate([solved.elimination.nodes, *(cells.ravel() for _, cells in faces)])
 
     def _restraint_change(self, problem: Problem) -> Array:
         """Return what it takes to make the displacement and the adjoints fit other restraints."""
