@@ -179,7 +179,7 @@ def test_the_probability_of_brittle_fracture(criterion):
     weibull = {"modulus": "m", "scale": "s", "threshold": "t"}
     outputs = {"pf": {"weibull": weibull, "criterion": criterion, "within": "root"}}
     # The adaptive integral jumps a little where it is divided otherwise, so the steps are large.
-    check(bent(outputs=outputs, symmetry=2), tolerance=1e-3, step=1e-3, m=6.0, s=90.0, t=4.0)
+    check(bent(outputs=outputs, symmetry=2), tolerance=1e-3, step=3e-3, m=6.0, s=90.0, t=4.0)
 
 
 @slow

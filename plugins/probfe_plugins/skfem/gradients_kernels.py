@@ -203,6 +203,29 @@ def _fill_by_tensors(
 
 
 @compiled
+def _fill_by_gradients(
+    state: tuple[Array, Array, Array, Array],
+    stress: Array,
+    by_strain: Array,
+    by_gradients: Array,
+    by_u: Array,
+) -> None:
+    """Fill in the derivatives by the modes' gradients, and add those by the nodes' u."""
+    u, v, gradients, volumes = state
+    for q in range(len(stress)):
+        for a in range(len(u)):
+            for j in range(3):
+                by_gradient = force = 0.0
+                for i in range(3):
+                    k = _TENSOR[i, j]
+                    by_gradient += u[a, i] * by_strain[q, k] + volumes[q] * v[a, i] * stress[q, k]
+                    force += gradients[a, q, i] * by_strain[q, k]
+                by_gradients[a, q, j] = by_gradient
+                if a < len(by_u):
+                    by_u[a, j] += force
+
+
+@compiled
 def _add_hourglass_terms(
     modulus: float,
     state: tuple[Array, Array, Array, Array, Array],
@@ -357,16 +380,7 @@ def differentiate_general(
             for k in range(6):
                 own[2, q, k] -= own_thermal[min(q, len(own_thermal) - 1), k]
                 by_volumes[q] += v_strain[q, k] * stress[q, k]
-            for a in range(len(u)):
-                for j in range(3):
-                    by_gradient = force = 0.0
-                    for i in range(3):
-                        k = _TENSOR[i, j]
-                        by_gradient += u[a, i] * own[1, q, k] + volumes[q] * v[a, i] * stress[q, k]
-                        force += gradients[a, q, i] * own[1, q, k]
-                    by_gradients[a, q, j] = by_gradient
-                    if a < node_count:
-                        by_u[a, j] += force
+        _fill_by_gradients((u, v, gradients, volumes), stress, own[1], by_gradients, by_u)
 
         if kind == MEAN_STRAIN:
             by_hourglass[index] = _add_hourglass_terms(

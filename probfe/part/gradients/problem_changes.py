@@ -143,7 +143,7 @@ class ProblemChanges:
 
     @cached_property
     def _solved_misfit_work(self) -> Array:
-        """This is zero but for rounding, which is not small beside the change of a small step."""
+        """The solved problem's own, which is rounding, but not small beside a step's change."""
         return self._misfit_work(self._solved)
 
     def _misfit_work(self, problem: Problem) -> Array:
