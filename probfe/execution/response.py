@@ -132,8 +132,11 @@ class ExpressionResponse:
         if not offers_gradients(self._runner):
             return None
         x = np.atleast_2d(x)
-        self._mode_values(x)  # this raises the error of a point that fails
         rows = self._model_inputs(x)
+        self._runner.superposition.examine(rows)
+        if self._runner.superposition.applies:  # finite differences then need no solve
+            return None
+        self._mode_values(x)  # this raises the error of a point that fails
         table = self._runner.run(rows, self._budget)
         of_outputs = output_gradients(self._runner, rows, self._criterion.names, self._budget)
         gradients = np.empty((len(x), self._column_count, x.shape[1]))
@@ -264,6 +267,7 @@ class ExpressionResponse:
         """Return the notes that the model, its runs and the store add to a result."""
         budget = self._budget
         notes = [*self._runner.model.notes(), *self._runner.version.notes]
+        notes += self._runner.superposition.notes()
         if budget.unchecked:
             notes.append(unchecked_note(budget.unchecked))
         if budget.reduced:

@@ -1,9 +1,9 @@
 """Provide a model's outputs at batches of points, without running any point twice.
 
 A point is looked up in memory, and then in the run store. The points that are left are run: in one
-call if the model is vectorized, and otherwise one by one, in this process or on workers. Each run
-is stored as soon as it ends. Last, the runs are counted in the order of the batch, so that a result
-does not depend on the store or on the workers.
+call if the model is vectorized, by superposition if only loads vary, and otherwise one by one, in
+this process or on workers. Each run is stored as soon as it ends. Last, the runs are counted in the
+order of the batch, so that a result does not depend on the store or on the workers.
 """
 
 import contextlib
@@ -27,6 +27,7 @@ from probfe.execution.parallel.pools import Pool
 from probfe.execution.run import Job, Run, fail_if_unusable, finished_run, run_once
 from probfe.execution.store.database import Store, StoredRun
 from probfe.execution.store.model_version import ModelVersion
+from probfe.execution.superposition import Superposition
 from probfe.execution.vectorized import MixedRowsError, check_rows_are_independent, evaluate_batch
 from probfe.model.base import Model
 from probfe.variables.transform import Space
@@ -119,6 +120,7 @@ class Runner:
         self._largest_checked_batch = 0
         self._mixed_rows_error: MixedRowsError | None = None
         self._counts = _RunCounts()
+        self.superposition = Superposition(model, self.input_names, self.point, self.version)
 
     def columns(self, space: Space) -> list[int]:
         """Return the indices, among the study's random variables, of those that the model takes."""
@@ -154,6 +156,7 @@ class Runner:
                 self._failures_recur = None
                 self._largest_checked_batch = 0
             self._mixed_rows_error = None
+            self.superposition.reset()
             try:
                 yield
                 if self._mixed_rows_error:  # a search took it for a failed run, and went on
@@ -222,6 +225,7 @@ class Runner:
         distinct = dict(zip(keys, rows, strict=True))
         uncounted = distinct.keys() - budget.counted
         budget.check_room_for(len(uncounted))
+        self.superposition.examine(rows)
 
         missing = self._missing_points(distinct, tolerance, budget, may_fail)
         _LOGGER.debug("A batch of %d points needs %d new runs.", len(rows), len(missing))
@@ -356,17 +360,24 @@ class Runner:
             self._keep(finished, budget)
             # Each point that failed is run again alone, to learn why.
             missing = {key: row for key, row in missing.items() if key not in finished}
-        keys = list(missing)
 
-        def receive(index: int, run: Run) -> bool:
-            self._keep({keys[index]: run}, budget)
+        def accept(runs: Mapping[bytes, Run]) -> bool:
+            """Keep one run, or several that all succeeded, and return whether to go on."""
+            self._keep(runs, budget)
+            run = next(iter(runs.values()))
             if fail_if_unusable(run, budget.needed_names).error is not None:
                 self._counts.failed += 1
                 return may_fail
             budget.check_outputs([*run.outputs, *run._unusable])
             return True
 
-        self._run_one_by_one([self.point(row) for row in missing.values()], receive, exact)
+        pool = self.settings.pool
+        if self.superposition.applies and (pool is None or pool.is_on_this_machine):
+            missing = self.superposition.make_runs(missing, accept, self.settings.retries)
+        if missing:
+            keys = list(missing)
+            points = [self.point(row) for row in missing.values()]
+            self._run_one_by_one(points, lambda index, run: accept({keys[index]: run}), exact)
 
     def _run_one_by_one(
         self, points: Sequence[Mapping[str, float]], receive: Receiver, exact: bool

@@ -42,10 +42,7 @@ def to_local_load(mesh: meshio.Mesh, topology: Topology, load: Load) -> LocalLoa
         return load
     faces = sets.faces_in(mesh, topology, load.on)
     if faces:
-        samples = [_integration_points(mesh.points, face, cells) for face, cells in faces]
-        positions = np.concatenate([positions.reshape(-1, 3) for positions, _ in samples])
-        areas = np.concatenate([areas.ravel() for _, areas in samples])
-        return _equivalent_traction(load, positions, areas)
+        return _equivalent_traction(load, *_sample_faces(mesh.points, faces))
 
     nodes = np.unique(sets.nodes_in(mesh, load.on))
     if not topology.used[nodes].all():
@@ -55,6 +52,22 @@ def to_local_load(mesh: meshio.Mesh, topology: Topology, load: Load) -> LocalLoa
     if isinstance(per_node, Traction):
         return NodalForces(nodes, np.tile(per_node.vector, (len(nodes), 1)))
     return NodalForces(nodes, per_node.evaluate(positions))
+
+
+def load_centroid(mesh: meshio.Mesh, topology: Topology, on: str) -> Array:
+    """Return the point at which a `Force` on a set acts, if it names no other."""
+    faces = sets.faces_in(mesh, topology, on)
+    if not faces:
+        return np.mean(mesh.points[np.unique(sets.nodes_in(mesh, on))], axis=0, dtype=float)
+    positions, areas = _sample_faces(mesh.points, faces)
+    return areas @ positions / areas.sum()
+
+
+def _sample_faces(points: Array, faces: sets.Faces) -> tuple[Array, Array]:
+    """Return the positions (points, 3) of all the faces' integration points, and their areas."""
+    samples = [_integration_points(points, face, cells) for face, cells in faces]
+    positions = np.concatenate([positions.reshape(-1, 3) for positions, _ in samples])
+    return positions, np.concatenate([areas.ravel() for _, areas in samples])
 
 
 def _equivalent_traction(

@@ -8,12 +8,13 @@ import functools
 import inspect
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 from probfe.core.errors import InputError
+from probfe.core.typing import Array
 from probfe.core.validation import keyword_parameters, number, refuse_unknown
 from probfe.core.whole_numbers import WholeNumber
 from probfe.model.discretization import MeshEstimate, MeshSeries, Scatter
@@ -302,6 +303,20 @@ class Model(ABC):
 
     def _prepare_runs(self) -> None:  # noqa: B027
         """Do the work that all runs share, so that its errors are not taken for a failed run."""
+
+    def _can_superpose(self, point: Mapping[str, float], varying: Collection[str], /) -> bool:
+        """Tell whether `_superpose` is likely to serve the runs near a point in these inputs."""
+        return False
+
+    def _superpose(
+        self, first: Mapping[str, float], columns: Mapping[str, Array], /
+    ) -> Mapping[str, Array] | None:
+        """Return each output of some runs, exactly, as a sum of the solutions of earlier runs.
+
+        `first` is the first run's point, and `columns` has the inputs that vary. A run that has to
+        go to `evaluate` gets NaN. The result is None if the model needs such a run to begin with.
+        """
+        return None
 
     def _estimate_mesh_error(
         self, point: Mapping[str, float], outputs: Sequence[str], /

@@ -3,7 +3,7 @@
 import copy
 import os
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import meshio
 
 from probfe.core.errors import InputError
 from probfe.core.faults import Faults
+from probfe.core.typing import Array
 from probfe.core.units import millimetres
 from probfe.core.validation import positive, refuse_unknown, within
 from probfe.fe.backend import Backend, FEModel
@@ -36,6 +37,8 @@ from probfe.part.parameters import Values
 from probfe.part.random_fields import RandomField
 from probfe.part.shape_mesher import create_mesher, parse_mesh_options
 from probfe.part.step_solver import StepSolver
+from probfe.part.superposition.batch import Batch
+from probfe.part.superposition.superposer import only_loads_vary
 from probfe.part.units import Units
 from probfe.variables.distributions import Normal
 
@@ -428,7 +431,9 @@ class PartModel(FEModel):
         return part.solve_nonlinear(values, [part.options.step])[part.options.step]
 
     def evaluate(self, point: Mapping[str, float] | None = None, /) -> Mapping[str, Any]:
-        """Run the model once, with one solve for each step that an output is measured in.
+        """Run the model once, with at most one solve for each step that has an output.
+
+        A run that differs from earlier ones only in its loads is a sum of their solutions.
 
         Parameters
         ----------
@@ -442,7 +447,8 @@ class PartModel(FEModel):
         """
         values = self.complete(point or {})
         part = self._part_for(values)
-        if part.conditions.is_linear and part.steps == [part.options.step]:
+        is_one_step = part.conditions.is_linear and part.steps == [part.options.step]
+        if is_one_step and self._overrides("problem", "measure"):
             return super().evaluate(values)
         return self._solver.evaluate(part, self.backend, values, self.output_tolerance)
 
@@ -501,6 +507,38 @@ class PartModel(FEModel):
             for part, backend, names in self._by_step(values, outputs):
                 gradients |= differentiate_step(part, backend, values, names, inputs)
         return gradients
+
+    def _overrides(self, *methods: str) -> bool:
+        """Tell whether a subclass has written any of these, which every run must then call."""
+        return any(
+            getattr(getattr(self, name), "__func__", None) is not getattr(PartModel, name)
+            for name in methods
+        )
+
+    def _can_superpose(self, point: Mapping[str, float], varying: Collection[str], /) -> bool:
+        """Tell whether the runs that differ from a point in these inputs have its stiffness."""
+        if self._overrides(
+            "problem", "measure", "solve", "complete", "evaluate", "evaluate_exactly"
+        ):
+            return False
+        values = self.complete(point)
+        part = self._part_for(values)
+        return part.conditions.is_linear and only_loads_vary(part, values, varying)
+
+    def _superpose(
+        self, first: Mapping[str, float], columns: Mapping[str, Array], /
+    ) -> Mapping[str, Array] | None:
+        """Return the outputs of some runs, as far as they are sums of stored solutions."""
+        batch = Batch(self.complete(first), columns, len(next(iter(columns.values()))))
+        return self._solver.evaluate_together(self._part_for(batch.first), self.backend, batch)
+
+    def _nodal_stress(self, point: Mapping[str, float], name: str, /) -> Array:
+        """Return a measure of stress at every node, from stored solutions if possible."""
+        values = self.complete(point)
+        part = self._part_for(values)
+        if not part.conditions.is_linear or self._overrides("problem", "solve"):
+            return self.solve(values).nodal(name)
+        return self._solver.nodal_stress(part, self.backend, values, name)
 
     def notes(self) -> Sequence[str]:
         """State how the mesh was changed, the variance that each field keeps, and the step shown.

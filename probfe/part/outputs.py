@@ -160,17 +160,22 @@ class OutputRequest:
         if at_point is not None:
             value = at_point.weights @ field[at_point.nodes]
         elif self.reduce == "mean":
-            topology = solution.problem._topology
-            nodes, weights = sets.averaging_weights(solution.mesh, topology, str(self.on))
-            if self.takes_reference_nodes:
-                weights = weights * np.isin(nodes, self.nodes_on(solution))
-                weights /= weights.sum()
+            nodes, weights = self.averaging_weights(solution)
             value = weights @ field[nodes]
         else:
             value = field[self.peak_node(solution, field)]
         if np.isnan(value):
             raise InputError(f"The point is not in the set '{self.within}'.")
         return float(value)
+
+    def averaging_weights(self, solution: Solution) -> NodalWeights:
+        """Return the weights of a mean displacement over the set `on`."""
+        topology = solution.problem._topology
+        nodes, weights = sets.averaging_weights(solution.mesh, topology, str(self.on))
+        if self.takes_reference_nodes:
+            weights = weights * np.isin(nodes, self.nodes_on(solution))
+            weights /= weights.sum()
+        return NodalWeights(nodes, weights)
 
     def nodal_values(self, solution: Solution, values: Values) -> Array:
         """Return the displacement, stress or strain at each node, with NaN outside `within`."""

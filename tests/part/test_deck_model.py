@@ -97,9 +97,9 @@ def test_each_step_that_is_needed_is_solved_once(load):
     solved = []
 
     class Counting(type(fe.load_backend("skfem"))):
-        def evaluate(self, problem, measure, output_tolerance=None):
+        def solve(self, problem):
             solved.append(problem.nodal_forces[:, 0].sum())
-            return super().evaluate(problem, measure, output_tolerance)
+            return super().solve(problem)
 
     outputs = {"last": TIP, "first": TIP | {"step": 1}, "again": TIP | {"step": 1}}
     model = load(bar.deck(*TWO_STEPS, PULL), outputs=outputs, step=2, backend=Counting())

@@ -13,6 +13,8 @@ from probfe.toolkit import unknown
 
 #: The constants that are stresses: moduli, entries of a stiffness matrix, and a yield stress.
 _STRESSES = re.compile(r"[EGD]\d*|yield_stress")
+_MODULI = re.compile(r"[EGD]\d*")
+_ONE = Quantity(1.0)
 
 
 class _NewConstant(NamedTuple):
@@ -113,6 +115,33 @@ class DeckChanges:
             "load_factors": {name: factor(values) for name, factor in self._factors.items()},
         }
 
+    def load_groups(self, step: int) -> dict[Quantity, dict[str, float]]:
+        """Group a step's loads by the expression that scales them, each with a fixed factor."""
+        by_text: dict[str, Quantity] = {}
+        groups: dict[Quantity, dict[str, float]] = {}
+        for name in self._deck.outline(step).loads:
+            factor = self._factors.get(name, _ONE)
+            if factor.names:
+                weight = by_text.setdefault(getattr(factor.given, "text", name), factor)
+                groups.setdefault(weight, {})[name] = 1.0
+            else:
+                groups.setdefault(_ONE, {})[name] = factor({})
+        return groups
+
+    def constants_by_kind(self, step: int) -> dict[str, list[Quantity]]:
+        """Return what each constant of a step is in proportion to, by the way in which it acts."""
+        in_deck = self._deck.materials
+        outline = self._deck.outline(step)
+        kinds: dict[str, dict[Quantity, None]] = {}
+        for name in outline.materials:
+            changed = self._constants.get(name, {})
+            for key, value in in_deck[name].items():
+                if key in changed:
+                    kinds.setdefault(_kind_of(key), {})[changed[key].quantity] = None
+                elif value != 0 or "temperature" in outline.loads.values():  # it may be a table
+                    kinds.setdefault(_kind_of(key), {})[_ONE] = None
+        return {kind: list(quantities) for kind, quantities in kinds.items()}
+
     def trial_constants(self) -> dict[str, dict[str, Any]]:
         """Return the new constants that depend on no input, to try them out before any run."""
         return {
@@ -172,6 +201,14 @@ class DeckChanges:
             return self._deck.path.name
         noun = "step" if len(steps) == 1 else "steps"
         return f"{noun} {', '.join(map(str, steps))} of {self._deck.path.name}"
+
+
+def _kind_of(constant: str) -> str:
+    if _MODULI.fullmatch(constant):
+        return "modulus"
+    if constant.startswith("expansion"):
+        return "expansion"
+    return "density" if constant == "density" else "other"
 
 
 def _matching(typed: Any, known: Collection[str]) -> list[str]:

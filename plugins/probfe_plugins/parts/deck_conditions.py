@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 
 from probfe import InputError, fe
-from probfe.part import Conditions, OptionParser
+from probfe.part import Conditions, OptionParser, Quantity
 from probfe_plugins.parts.deck_changes import DeckChanges
 
 _MAX_LISTED_REFUSALS = 10  # so that the remedy is not lost among them
@@ -74,6 +74,23 @@ class LinearDeckConditions(_DeckConditions):
     def problem(self, mesh: meshio.Mesh, values: Mapping[str, Any], step: int) -> fe.Problem:
         """Build the problem of one step of one run."""
         return self._deck.problem(step, mesh=mesh, **self._changes.arguments(values))
+
+    def _load_terms(
+        self, mesh: meshio.Mesh, values: Mapping[str, Any], step: int
+    ) -> list[tuple[fe.Problem, Quantity]]:
+        """Return a problem for each group of loads that share a factor, and that factor."""
+        materials = self._changes.arguments(values)["materials"]
+        unloaded = dict.fromkeys(self._deck.loads, 0.0)
+        terms = []
+        for weight, factors in self._changes.load_groups(step).items():
+            factors = unloaded | factors
+            problem = self._deck.problem(step, mesh=mesh, materials=materials, load_factors=factors)
+            terms.append((problem, weight))
+        return terms
+
+    def _material_constants(self, step: int) -> dict[str, list[Quantity]]:
+        """Return the constants of the materials, by the way in which they act."""
+        return self._changes.constants_by_kind(step)
 
 
 class NonlinearDeckConditions(_DeckConditions):

@@ -4,7 +4,9 @@ A number in their tables may be an expression of the model's inputs, so it is pa
 evaluated for each run.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import meshio
@@ -18,6 +20,9 @@ _MATERIAL_UNITS = {"E": "MPa", "nu": "", "density": "t/mm^3"}
 _NORMAL = "normal"
 #: For each formulation that a file may give its elements, the feature that a backend needs for it.
 _FORMULATION_FEATURES = {"reduced": "reduced-integration", "incompatible": "incompatible-modes"}
+
+#: A function of the inputs, which also takes a column of values for each.
+_Weight = Callable[[Mapping[str, Any]], Any]
 
 
 class _LoadType(NamedTuple):
@@ -59,6 +64,30 @@ class _LoadSpec(NamedTuple):
         if self.at is None:
             return create(self.on, value)
         return create(self.on, value, _vector(self.at, values))
+
+    def unit_loads(self, values: Mapping[str, Any]) -> Iterator[tuple[Any, _Weight]]:
+        """Yield a load of size one for each component, and its weight in any run.
+
+        A force acts where it does in the run `values`. A moment allows for a shift of that point.
+        """
+        load = self.evaluate(values)
+        if self.kind == "pressure":
+            yield replace(load, value=1.0), self.value[0]
+            return
+        for unit, component in zip(np.eye(3), self.value, strict=True):
+            if component.given != 0:
+                yield replace(load, vector=unit), component
+        if self.at is not None and any(coordinate.names for coordinate in self.at):
+            for axis, unit in enumerate(np.eye(3)):
+                yield fe.Moment(load.on, unit), partial(self._moment_about, load.at, axis)
+
+    def _moment_about(self, point: Sequence[float], axis: int, values: Mapping[str, Any]) -> Any:
+        """Return one component of the force's moment about a point."""
+        assert self.at is not None
+        j = (axis + 1) % 3
+        k = (axis + 2) % 3
+        arm_j, arm_k = (self.at[i](values) - point[i] for i in (j, k))
+        return arm_j * self.value[k](values) - arm_k * self.value[j](values)
 
 
 class MeshConditions(Conditions):
@@ -116,6 +145,33 @@ class MeshConditions(Conditions):
             [load.evaluate(values) for load in self._loads],
             formulation=self._formulations or "full",
         )
+
+    def _load_terms(
+        self, mesh: meshio.Mesh, values: Mapping[str, Any], step: int
+    ) -> list[tuple[fe.Problem, _Weight]]:
+        """Return a problem for each component of the loading, and its weight in any run."""
+        held = [fe.Support(support.on, support.directions) for support in self._supports]
+        unloaded = replace(self.problem(mesh, values, step), supports=held, loads=[])
+        terms = [
+            (replace(unloaded, loads=[load]), weight)
+            for spec in self._loads
+            for load, weight in spec.unit_loads(values)
+        ]
+        for index, support in enumerate(self._supports):
+            for unit, component in zip(np.eye(3), support.displacement, strict=True):
+                if component.given != 0:
+                    supports = list(held)
+                    supports[index] = replace(held[index], displacement=unit)
+                    terms.append((replace(unloaded, supports=supports), component))
+        return terms
+
+    def _material_constants(self, step: int) -> dict[str, list[Quantity]]:
+        """Return the constants of the materials, by the way in which they act."""
+        tables = self._materials.values()
+        return {
+            kind: [constants[key] for constants in tables if key in constants]
+            for key, kind in (("E", "modulus"), ("density", "density"), ("nu", "other"))
+        }
 
     def _evaluate_materials(
         self, mesh: meshio.Mesh, values: Mapping[str, Any]

@@ -34,12 +34,14 @@ from probfe.core.validation import (
 )
 from probfe.execution.budget import RunBudget
 from probfe.execution.response import check_names
+from probfe.execution.superposition import SUPERPOSITION_NOTE
 from probfe.fe.backend import FEModel
 from probfe.fe.singularities import describe_singularity, is_level_around
 from probfe.fe.stress import stress_measure
 from probfe.limit_states import expressions
 from probfe.limit_states.expressions import Expression
 from probfe.model.base import Model
+from probfe.part import PartModel
 
 _LOGGER = logging.getLogger(__name__)
 
@@ -91,6 +93,8 @@ class _StressAtNodes(Model):
         self.inputs = model.inputs
 
     def evaluate(self, point: Mapping[str, float], /) -> dict[str, Array]:
+        if isinstance(self.model, PartModel):
+            return {"stress": np.nan_to_num(self.model._nodal_stress(point, self.stress))}
         return {"stress": np.nan_to_num(self.model.solve(point).nodal(self.stress))}
 
 
@@ -181,7 +185,10 @@ class StressMap:
             _problem=model.problem(model.complete(means)),
         )
         warnings = (*statistics.warnings, *_model_warnings(model, means, result))
-        return replace(result, warnings=warnings, notes=(statistics.note, *model.notes()))
+        notes = [statistics.note, *model.notes()]
+        if _is_superposed(context):
+            notes.append(SUPERPOSITION_NOTE)
+        return replace(result, warnings=warnings, notes=tuple(notes))
 
     @contextlib.contextmanager
     def _evaluator(self, context: StudyContext, budget: RunBudget) -> Iterator[_Evaluate]:
@@ -191,6 +198,8 @@ class StressMap:
         """
         model: Any = context.model
         settings = replace(context.settings, store=None, count_failed_runs=False)
+        if settings.pool and settings.pool.is_on_this_machine and _is_superposed(context):
+            settings = replace(settings, pool=None)  # each worker would solve every load pattern
         runner = create_runner(_StressAtNodes(model, self.stress), context.variables, settings)
 
         def evaluate(x: Array) -> _NodalValues:
@@ -308,6 +317,14 @@ class StressMap:
                 "the local probabilities are rough. Take more samples, or use 'mv'."
             )
         return warnings
+
+
+def _is_superposed(context: StudyContext) -> bool:
+    """Tell whether only loads vary, so that the runs are sums of a few stored solutions."""
+    assert context.model is not None
+    assert context.runner is not None
+    varying = context.runner.input_names
+    return bool(varying) and context.model._can_superpose(context.nominal_inputs(), varying)
 
 
 def _parse_strength(strength: float | str) -> Expression:

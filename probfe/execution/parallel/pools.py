@@ -53,6 +53,11 @@ class Pool:
         #: Threads share the model itself, so it need not be copied.
         self.shares_memory = isinstance(executor, concurrent.futures.ThreadPoolExecutor)
 
+    @property
+    def is_on_this_machine(self) -> bool:
+        """Whether this process is sure to have all that the workers have, such as a solver."""
+        return self.shares_memory or isinstance(self, LocalPool)
+
     def submit(self, task: worker.Task) -> concurrent.futures.Future[Any]:
         """Start a task, and return the future of what `worker.run_task` returns."""
         # The executor may start its processes now, and those are not a run's programs.
