@@ -58,7 +58,7 @@ PARTS = {
         "ansys/example-data", "pyprimemesh/turbine_blade/blade.cdb", "stretched linear bricks", 1
     ),
     "cylinder": RealPart(
-        "PetrKryslUCSD/FinEtoolsDeforLinear.jl", "alum_cyl.inp", "well shaped", has_field=False
+        "PetrKryslUCSD/FinEtoolsDeforLinear.jl", "test/alum_cyl.inp", "well shaped", has_field=False
     ),
     "block": RealPart(
         EXAMPLES, "launcher/Therm/heatss/Mesh_1_OUT.inp", "well shaped", has_field=False
