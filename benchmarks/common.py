@@ -1,9 +1,15 @@
-"""The random variables and the measure of memory that the benchmarks share."""
+"""The random variables, the child processes and the measure of memory that the benchmarks share."""
 
+import json
+import os
 import resource
+import subprocess
 import sys
+from typing import Any
 
 from probfe import Lognormal, Normal
+
+THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 #: Table 1 of Easley et al. (2007), without the strength.
 STEM = {
@@ -28,6 +34,14 @@ BRACKET = {
     "pull": Normal(mean=5000, std=500),
     "shear": Normal(mean=1000, std=200),
 }
+
+
+def run_child(script: str, *arguments: str) -> Any:
+    """Run a script with `--child` on one thread, and return the JSON of its last line."""
+    command = [sys.executable, script, "--child", *arguments]
+    env = os.environ | dict.fromkeys(THREAD_LIMITS, "1")
+    printed = subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout
+    return json.loads(printed.splitlines()[-1])
 
 
 def peak_gigabytes(children: bool = False) -> float:
