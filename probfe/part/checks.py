@@ -9,7 +9,7 @@ from probfe.fe.face_loads import find_point_forces
 from probfe.fe.formulations import FULL, REDUCED
 from probfe.fe.loads import Force, Moment
 from probfe.fe.mesh import sets
-from probfe.fe.mesh.topology import topology_of
+from probfe.fe.mesh.topology import in_chunks, topology_of
 from probfe.fe.problem import Problem
 from probfe.fe.problem_checks import format_point
 from probfe.fe.singularities import (
@@ -114,7 +114,8 @@ def _coarse_field_warnings(part: MeshedPart, field: RandomField) -> list[str]:
     """Warn if a field changes within the elements, each of which takes only one value of it."""
     topology = topology_of(part.mesh)
     points = part.mesh.points
-    extents = np.vstack([np.ptp(points[block.cells], axis=1) for block in topology.blocks])
+    chunks = [cells for block in topology.blocks for cells in in_chunks(block.cells)]
+    extents = np.vstack([np.ptp(points[cells.T], axis=0) for cells in chunks])
     extents = extents[field.elements]
     volumes = np.abs(topology.volumes(points))[field.elements]
     # An element counts as the box that has its proportions and its volume.

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from probfe.core.typing import Array
-from probfe.fe.mesh.elements import determinants
+from probfe.fe.mesh.elements import determinants, inverses
+from probfe.fe.mesh.topology import in_chunks
 from probfe.fe.solution import Solution
 
 # A heuristic. The strain at a point load or a sharp corner has no limit, and says nothing of the
 # part as a whole. So each measure leaves out the share of the volume in which it is highest.
 _IGNORED_SHARE = 0.01
-_CHUNK_SIZE = 5000  # elements at a time, to keep the memory small
 
 
 class Deformation(NamedTuple):
@@ -43,11 +43,11 @@ def _element_measures(solution: Solution) -> Iterator[tuple[Array, Array, Array]
     problem = solution.problem
     for block in problem._topology.blocks:
         element = block.element
-        for cells in np.array_split(block.cells, len(block.cells) // _CHUNK_SIZE + 1):
+        for cells in in_chunks(block.cells):
             jacobians = element.jacobians(problem.points[cells], element.points)
             weights = np.abs(determinants(jacobians)) * element.weights
             local_gradients = element.jacobians(solution.displacement[cells], element.points)
-            gradients = local_gradients @ np.linalg.inv(jacobians)
+            gradients = local_gradients @ inverses(jacobians)
             strains = (gradients + gradients.swapaxes(-1, -2)) / 2
 
             # The principal values are costly, so they are found at one point of each element.

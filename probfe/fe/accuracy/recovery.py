@@ -16,7 +16,7 @@ is continuous in one of the two, so a true jump adds little to their product.
 The two sides of a tie are recovered together, so that a jump across it counts as any other does.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -27,7 +27,8 @@ from scipy.sparse import linalg
 
 from probfe.core.typing import Array
 from probfe.fe.joints import Joints
-from probfe.fe.mesh.elements import Element, determinants, gauss_rule
+from probfe.fe.mesh.elements import Element, determinants, gauss_rule, inverses
+from probfe.fe.mesh.nodal_sums import CHUNK_SIZE, Chunk
 from probfe.fe.mesh.topology import Block
 from probfe.fe.solution import Solution
 from probfe.fe.stress import TENSOR
@@ -61,18 +62,28 @@ class RecoveredError:
     forces: Array
 
 
-class _BlockFields(NamedTuple):
-    """The fields of those elements of a block that can deform."""
+class _Fields(NamedTuple):
+    """The fields of a few elements of one block. Taking a few at a time keeps the memory small."""
 
     block: Block
-    rows: Array
-    cells: Array
-    #: The shape functions' gradients (elements, points, nodes, 3) at the integration points.
-    gradients: Array
+    chunk: Chunk
     volumes: Array
-    #: Both have the shape (elements, nodes, 6).
-    stress: Array
-    strain: Array
+    #: Both have the shape (elements, points, 6), at the integration points.
+    point_stress: Array
+    point_strain: Array
+
+    @property
+    def cells(self) -> Array:
+        """The nodes of the elements."""
+        return self.block.cells[self.chunk.rows]
+
+    def at_nodes(self, values: Array) -> Array:
+        """Extrapolate values from the integration points to the nodes."""
+        return _extrapolation(self.block.element) @ values
+
+    def integrate(self, values: Array) -> Array:
+        """Integrate values at the nodes of each element, times each of its shape functions."""
+        return self.volumes[:, None, None] * (_mass_matrix(self.block.element) @ values)
 
 
 def recover_error(solution: Solution) -> RecoveredError:
@@ -83,45 +94,60 @@ def recover_error(solution: Solution) -> RecoveredError:
     joints = Joints(problem.mesh, problem.constraints)
     # Within a clamp there is no strain, and the jump to the first free element is no error.
     is_clamped = (problem.restraints.held.sum(axis=1) == 3) | joints.is_rigid
-    fields = [_block_fields(solution, index, is_clamped) for index in range(len(topology.blocks))]
-    nodes = np.concatenate([field.cells.ravel() for field in fields])
-    counts = np.bincount(nodes, minlength=topology.node_count).clip(1)
-    to_means = _averaging(counts, joints)
+    fields = list(_deforming_fields(solution, is_clamped))
 
-    def mean_at_nodes(by_block: list[Array]) -> Array:
-        values = np.vstack([block.reshape(-1, block.shape[-1]) for block in by_block])
-        totals = [np.bincount(nodes, column, topology.node_count) for column in values.T]
-        return to_means(np.column_stack(totals))
+    counts = np.zeros((topology.node_count, 1))
+    stress_totals = np.zeros((topology.node_count, 6))
+    strain_totals = np.zeros((topology.node_count, 6))
+    for field in fields:
+        smoothing = _smoothing(field.block.element) @ _extrapolation(field.block.element)
+        field.chunk.add(np.ones(field.cells.shape), counts)
+        field.chunk.add(smoothing @ field.point_stress, stress_totals)
+        field.chunk.add(smoothing @ field.point_strain, strain_totals)
+    to_means = _averaging(counts[:, 0].clip(1), joints)
+    mean_stress = to_means(stress_totals)
+    mean_strain = to_means(strain_totals)
+    del stress_totals, strain_totals
 
-    mean_stress = mean_at_nodes([_smoothing(f.block.element) @ f.stress for f in fields])
-    mean_strain = mean_at_nodes([_smoothing(f.block.element) @ f.strain for f in fields])
     energies = np.zeros(topology.element_count)
     total_energy = 0.0
-    weighted_errors = []
-    squared_jumps = []
+    weighted_totals = np.zeros((topology.node_count, 6))
+    squared_jumps = np.zeros((topology.node_count, 1))
     for field in fields:
-        elements = field.block.first + field.rows
-        stress_error = mean_stress[field.cells] - field.stress
-        strain_error = (mean_strain[field.cells] - field.strain) * _MULTIPLICITY
-        weighted = _integrate(field, stress_error)
-        elastic = field.strain
-        if problem.temperature is not None:
-            elastic = solution.strain.sample(elements, field.block.element.nodes)
-        total_energy += (_integrate(field, field.stress) * elastic * _MULTIPLICITY).sum()
-        energies[elements] = np.abs((weighted * strain_error).sum(axis=(1, 2)))
-        weighted_errors.append(weighted)
-        products = np.abs((stress_error * strain_error).sum(axis=2, keepdims=True))
-        squared_jumps.append(young[elements, None, None] * products)
+        elements = field.block.first + field.chunk.rows
+        stress = field.at_nodes(field.point_stress)
+        strain = field.at_nodes(field.point_strain)
+        stress_error = mean_stress[field.cells] - stress
+        strain_error = (mean_strain[field.cells] - strain) * _MULTIPLICITY
+        weighted = field.integrate(stress_error)
+        if problem.temperature is not None:  # only the elastic strain stores energy
+            strain = solution.strain.sample(elements, field.block.element.nodes)
+        total_energy += float(np.vdot(field.integrate(stress), strain * _MULTIPLICITY))
+        energies[elements] = np.abs(np.einsum("enc,enc->e", weighted, strain_error))
+        field.chunk.add(weighted, weighted_totals)
+        products = np.abs(np.einsum("enc,enc->en", stress_error, strain_error))
+        field.chunk.add(young[elements, None] * products, squared_jumps)
 
-    forces = np.zeros((topology.node_count, 3))
-    mean_weighted = mean_at_nodes(weighted_errors)
-    for field, weighted in zip(fields, weighted_errors, strict=True):
-        element = field.block.element
-        at_nodes = _smoothing(element).T @ mean_weighted[field.cells] - weighted
-        at_points = _extrapolation(element).T @ at_nodes
-        np.add.at(forces, field.cells, (field.gradients @ at_points[..., TENSOR]).sum(axis=1))
-    jumps = np.sqrt(mean_at_nodes(squared_jumps)[:, 0].clip(0))
+    forces = _correcting_forces(problem.points, fields, mean_stress, to_means(weighted_totals))
+    jumps = np.sqrt(to_means(squared_jumps)[:, 0].clip(0))
     return RecoveredError(energies, total_energy, jumps, forces)
+
+
+def _correcting_forces(
+    points: Array, fields: list[_Fields], mean_stress: Array, mean_weighted: Array
+) -> Array:
+    """Return the forces, from the means of the stress and of its error's weighted integrals."""
+    forces = np.zeros(points.shape)
+    for field in fields:
+        element = field.block.element
+        cells = field.cells
+        weighted = field.integrate(mean_stress[cells] - field.at_nodes(field.point_stress))
+        at_nodes = _smoothing(element).T @ mean_weighted[cells] - weighted
+        at_points = _extrapolation(element).T @ at_nodes
+        tractions = inverses(_jacobians(points, cells, element)) @ at_points[..., TENSOR]
+        derivatives = np.hstack(element.derivatives(element.points))  # (nodes, points * 3)
+        field.chunk.add(derivatives @ tractions.reshape(len(cells), -1, 3), forces)
+    return forces
 
 
 def _averaging(counts: Array, joints: Joints) -> Callable[[Array], Array]:
@@ -145,29 +171,32 @@ def _averaging(counts: Array, joints: Joints) -> Callable[[Array], Array]:
     return to_means
 
 
-def _integrate(fields: _BlockFields, values: Array) -> Array:
-    """Integrate values at the nodes of each element, times each of its shape functions."""
-    return fields.volumes[:, None, None] * (_mass_matrix(fields.block.element) @ values)
-
-
-def _block_fields(solution: Solution, index: int, is_clamped: Array) -> _BlockFields:
+def _deforming_fields(solution: Solution, is_clamped: Array) -> Iterator[_Fields]:
+    """Yield the fields of all the elements that have a node which is not clamped."""
     problem = solution.problem
-    block = problem._topology.blocks[index]
-    element = block.element
-    rows = np.flatnonzero(~is_clamped[block.cells].all(axis=1))
-    cells = block.cells[rows]
+    topology = problem._topology
+    for index, block in enumerate(topology.blocks):
+        element = block.element
+        deforming = np.flatnonzero(~is_clamped[block.cells].all(axis=1))
+        deforming = topology.sort_by_place(block, deforming)
+        for start in range(0, len(deforming), CHUNK_SIZE):
+            rows = deforming[start : start + CHUNK_SIZE]
+            cells = block.cells[rows]
+            jacobians = _jacobians(problem.points, cells, element)
+            tensors = element.jacobians(solution.displacement[cells], element.points)
+            tensors = tensors @ inverses(jacobians)
+            yield _Fields(
+                block,
+                Chunk(rows, cells),
+                determinants(jacobians) @ element.weights,
+                solution.stress._at_gauss_points(index, rows),
+                (tensors[..., _ROWS, _COLUMNS] + tensors[..., _COLUMNS, _ROWS]) / 2,
+            )
 
-    nodes = problem.points[cells]
-    jacobians = element.jacobians(nodes - nodes[:, :1], element.points)
-    gradients = element.derivatives(element.points) @ np.linalg.inv(jacobians)
-    tensors = solution.displacement[cells].mT[:, None] @ gradients
-    strain = (tensors[..., _ROWS, _COLUMNS] + tensors[..., _COLUMNS, _ROWS]) / 2
-    stress = solution.stress._at_gauss_points(index, rows)
-    to_nodes = _extrapolation(element)
-    volumes = determinants(jacobians) @ element.weights
-    return _BlockFields(
-        block, rows, cells, gradients, volumes, to_nodes @ stress, to_nodes @ strain
-    )
+
+def _jacobians(points: Array, cells: Array, element: Element) -> Array:
+    nodes = points[cells]
+    return element.jacobians(nodes - nodes[:, :1], element.points)
 
 
 @cache

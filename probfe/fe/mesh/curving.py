@@ -18,7 +18,7 @@ from probfe.fe.mesh.curvature import midside_entries
 from probfe.fe.mesh.elements import determinants
 from probfe.fe.mesh.nodal_normals import SHARP_EDGE_DEGREES
 from probfe.fe.mesh.order_conversion import edge_corners
-from probfe.fe.mesh.topology import Block, Topology, topology_of
+from probfe.fe.mesh.topology import Block, Topology, in_chunks, topology_of
 
 # These constants are heuristics.
 _FLAT_DEGREES = 0.05  # this allows for coordinates with six digits
@@ -39,7 +39,8 @@ def _straight_positions(points: Array, topology: Topology) -> Array:
     for block in topology.blocks:
         element = block.element
         weights = element.linear.shapes(element.nodes)
-        straight[block.cells] = weights @ points[block.cells[:, : element.corners]]
+        for cells in in_chunks(block.cells):
+            straight[cells] = weights @ points[cells[:, : element.corners]]
     return straight
 
 
@@ -50,11 +51,15 @@ def has_straight_edges(mesh: meshio.Mesh) -> bool:
         if len(element.nodes) == element.corners:
             continue
         corners = edge_corners(element.name)
-        ends = mesh.points[block.cells[:, corners]]
-        middles = mesh.points[block.cells[:, element.corners : element.corners + len(corners)]]
-        sags = np.linalg.norm(middles - ends.mean(axis=2), axis=2)
-        if (sags > _STRAIGHT_SAG * np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)).any():
-            return False
+        for cells in in_chunks(block.cells):
+            starts, ends = (
+                mesh.points[cells[:, corners[:, 0]]],
+                mesh.points[cells[:, corners[:, 1]]],
+            )
+            middles = mesh.points[cells[:, element.corners : element.corners + len(corners)]]
+            sags = np.linalg.norm(middles - (starts + ends) / 2, axis=2)
+            if (sags > _STRAIGHT_SAG * np.linalg.norm(ends - starts, axis=2)).any():
+                return False
     return True
 
 
@@ -202,9 +207,13 @@ def _folded_cells(block: Block, points: Array, straight: Array, is_suspect: Arra
     """Return the cells with a suspect node whose curving takes their Jacobian near zero."""
     element = block.element
     is_curved = (points != straight).any(axis=1)
-    cells = block.cells[(is_suspect & is_curved)[block.cells].any(axis=1)]
+    suspects = block.cells[(is_suspect & is_curved)[block.cells].any(axis=1)]
     local = np.vstack([element.nodes, element.points])
-    origins = straight[cells[:, :1]]
-    curved = determinants(element.jacobians(points[cells] - origins, local))
-    plain = determinants(element.jacobians(straight[cells] - origins, local))
-    return cells[(curved * np.sign(plain) < _MIN_JACOBIAN_RATIO * np.abs(plain)).any(axis=1)]
+    folded = []
+    for cells in in_chunks(suspects):
+        origins = straight[cells[:, :1]]
+        curved = determinants(element.jacobians(points[cells] - origins, local))
+        plain = determinants(element.jacobians(straight[cells] - origins, local))
+        is_folded = curved * np.sign(plain) < _MIN_JACOBIAN_RATIO * np.abs(plain)
+        folded.append(cells[is_folded.any(axis=1)])
+    return np.vstack(folded)

@@ -9,7 +9,8 @@ from scipy import sparse
 from probfe.core.typing import Array
 from probfe.fe.mesh.topology import Topology
 
-_CHUNK_SIZE = 10_000  # elements at a time, to keep the memory small
+#: A heuristic: the values of so many elements at a time stay in the processor's cache.
+CHUNK_SIZE = 2000
 
 
 class BlockSums:
@@ -29,20 +30,30 @@ class BlockSums:
 
     def add(self, values_of: Callable[[Array], Array], totals: Array) -> None:
         """Add to `totals` the values (rows, nodes, components) that a function gives for rows."""
-        for rows, targets, matrix in self._chunks:
-            totals[targets] += matrix @ values_of(rows).reshape(-1, totals.shape[1])
+        for chunk in self._chunks:
+            chunk.add(values_of(chunk.rows), totals)
 
     @cached_property
-    def _chunks(self) -> list[tuple[Array, Array, sparse.csc_array]]:
-        chunks = []
-        for start in range(0, len(self.rows), _CHUNK_SIZE):
-            span = slice(start, start + _CHUNK_SIZE)
-            targets, positions = np.unique(self.targets[span].ravel(), return_inverse=True)
-            starts = np.arange(len(positions) + 1, dtype=np.int32)
-            entries = np.ones(len(positions)), positions.astype(np.int32), starts
-            matrix = sparse.csc_array(entries, (len(targets), len(positions)))
-            chunks.append((self.rows[span], targets.astype(np.intp), matrix))
-        return chunks
+    def _chunks(self) -> list["Chunk"]:
+        starts = range(0, len(self.rows), CHUNK_SIZE)
+        spans = [slice(start, start + CHUNK_SIZE) for start in starts]
+        return [Chunk(self.rows[span], self.targets[span]) for span in spans]
+
+
+class Chunk:
+    """A few `rows` of a block, with the number of the sum that each of their nodes adds to."""
+
+    def __init__(self, rows: Array, targets: Array) -> None:
+        self.rows = rows
+        distinct, positions = np.unique(targets.ravel(), return_inverse=True)
+        self._targets = distinct.astype(np.intp)
+        starts = np.arange(len(positions) + 1, dtype=np.int32)
+        entries = np.ones(len(positions)), positions.astype(np.int32), starts
+        self._matrix = sparse.csc_array(entries, (len(distinct), len(positions)))
+
+    def add(self, values: Array, totals: Array) -> None:
+        """Add values (rows, nodes, components) to `totals`."""
+        totals[self._targets] += self._matrix @ values.reshape(-1, totals.shape[1])
 
 
 class NodalSums:

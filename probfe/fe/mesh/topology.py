@@ -27,7 +27,7 @@ FILE_ID = "file_id"
 # These limits on memory are heuristics.
 _MAX_CACHED_TOPOLOGIES = 3
 _MAX_CACHED_RESULTS = 64
-_CHUNK_SIZE = 5000  # elements at a time
+_CHUNK_SIZE = 2000  # elements at a time
 _MAX_ELEMENTS_IN_CACHE = 10_000  # the nodal values of more do not fit in a processor's cache
 
 _recent_topologies: list["Topology"] = []
@@ -224,7 +224,7 @@ class Topology:
         volumes = []
         for block in self.blocks:
             element = block.element
-            for cells in np.array_split(block.cells, len(block.cells) // _CHUNK_SIZE + 1):
+            for cells in in_chunks(block.cells):
                 jacobians = element.jacobians(points[cells], element.points)
                 volumes.append(determinants(jacobians) @ element.weights)
         return np.concatenate(volumes)
@@ -241,6 +241,11 @@ class Topology:
             if len(positions):
                 groups.append((index, positions, elements[positions] - block.first))
         return groups
+
+
+def in_chunks(cells: Array) -> list[Array]:
+    """Split cells into one or more parts, whose arrays are small enough to stay in the cache."""
+    return np.array_split(cells, len(cells) // _CHUNK_SIZE + 1)
 
 
 def label_rows(rows: Array) -> Array:
