@@ -17,6 +17,7 @@ from probfe.core.typing import Array
 from probfe.core.validation import refuse_unknown
 from probfe.fe.formulations import integration_rule, split_by_formulation
 from probfe.fe.mesh import sets
+from probfe.fe.mesh.elements import Element
 from probfe.fe.mesh.nodal_sums import NodalSums, sums_at_nodes
 from probfe.fe.mesh.point_location import locate_points
 from probfe.fe.mesh.topology import Block, topology_of
@@ -422,16 +423,41 @@ class StressField:
         values = part.values(rows)
         if np.array_equal(locations, block.element.nodes):
             return values
-        weights = block.element.interpolation(locations, block.element.nodes)
+        weights, shapes = _extrapolation(block.element, locations.tobytes(), len(locations))
         if len(locations) < _MIN_POINTS_FOR_GRADIENT or self.axis:
             return weights @ values
 
-        nodes = self.mesh.points[block.cells[rows]]
-        positions = block.element.shapes(locations) @ nodes
-        offsets = positions[:, 1:] - positions[:, :1]
-        changes = values[:, 1:] - values[:, :1]
-        gradients = np.linalg.solve(offsets.mT @ offsets, offsets.mT @ changes)  # least squares
-        return weights @ values + (nodes - weights @ positions) @ gradients
+        # With the elements on the last axis, NumPy works on long rows, which is much faster.
+        nodes = np.take(self.mesh.points, block.cells[rows].T, axis=0).transpose(0, 2, 1)
+        nodes = np.ascontiguousarray(nodes, dtype=float)
+        values = np.ascontiguousarray(values.transpose(1, 2, 0))
+        positions = np.tensordot(shapes, nodes, 1)
+        gradients = _fit_gradients(positions[1:] - positions[0], values[1:] - values[0])
+        stress = np.tensordot(weights, values, 1)
+        stress += np.einsum("nie,ice->nce", nodes - np.tensordot(weights, positions, 1), gradients)
+        return np.ascontiguousarray(stress.transpose(2, 0, 1))
+
+
+@functools.lru_cache(maxsize=64)
+def _extrapolation(element: Element, locations: bytes, count: int) -> tuple[Array, Array]:
+    """Return the weights from some local points to the nodes, and those from the nodes to them."""
+    local = np.frombuffer(locations).reshape(count, -1)
+    return element.interpolation(local, element.nodes), element.shapes(local)
+
+
+def _fit_gradients(offsets: Array, changes: Array) -> Array:
+    """Fit gradients (3, 6, elements) to changes (points, 6, elements) over some offsets.
+
+    The normal equations are solved by Gauss-Jordan elimination, which needs no pivoting for them.
+    """
+    equations = np.einsum("pie,pje->ije", offsets, np.concatenate([offsets, changes], axis=1))
+    for pivot in range(3):
+        if not equations[pivot, pivot].all():
+            raise np.linalg.LinAlgError("An element is flat, so its stress has no gradient.")
+        equations[pivot] /= equations[pivot, pivot].copy()
+        for other in {0, 1, 2} - {pivot}:
+            equations[other] -= equations[other, pivot] * equations[pivot]
+    return equations[:, 3:]
 
 
 def _by_rows(values: Array | Callable[[Array], Array]) -> Callable[[Array], Array]:

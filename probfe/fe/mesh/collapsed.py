@@ -43,9 +43,10 @@ def distinct_corners(face: Sequence[int]) -> tuple[int, ...]:
 
 def is_collapsed(cells: Array, element: Element) -> Array:
     """Return whether each cell has the same node at two corners."""
+    corners = np.ascontiguousarray(cells[:, : element.corners].T)
     repeats = np.zeros(len(cells), bool)
     for first, second in itertools.combinations(range(element.corners), 2):
-        repeats |= cells[:, first] == cells[:, second]
+        repeats |= corners[first] == corners[second]
     return repeats
 
 

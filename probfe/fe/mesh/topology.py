@@ -26,6 +26,7 @@ FILE_ID = "file_id"
 
 # These limits on memory are heuristics.
 _MAX_CACHED_TOPOLOGIES = 3
+_MAX_TIMES_SPARED = 50
 _MAX_CACHED_RESULTS = 64
 _CHUNK_SIZE = 2000  # elements at a time
 _MAX_ELEMENTS_IN_CACHE = 10_000  # the nodal values of more do not fit in a processor's cache
@@ -80,18 +81,21 @@ class Topology:
             read_only.flags.writeable = False
             self.blocks.append(Block((SOLIDS | SECTIONS)[cell_type], read_only, self.element_count))
             self.element_count += len(cells)
+        #: How often it was kept in memory for its size alone, since it was last used.
+        self.times_spared = 0
         self._cache: dict[Hashable, Any] = {}
         #: For each block, a read-only array that is known to equal its cells.
         self._equal_cells = [block.cells for block in self.blocks]
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Return `compute()`, and keep it for later calls with the same key."""
-        if key not in self._cache:
-            if len(self._cache) >= _MAX_CACHED_RESULTS:
-                oldest = next(iter(self._cache))
-                self._cache.pop(oldest, None)
-            self._cache[key] = compute()
-        return self._cache[key]
+        result = self._cache.pop(key, self._cache)  # the table itself stands for no result
+        if result is self._cache:
+            result = compute()
+        self._cache[key] = result  # it is now the last to be dropped
+        for unused in list(self._cache)[:-_MAX_CACHED_RESULTS]:
+            self._cache.pop(unused, None)
+        return result
 
     def matches(self, nodes: int, solids: list[tuple[str, Array]]) -> bool:
         """Return whether this is the topology of a mesh with so many nodes and these solids."""
@@ -302,12 +306,30 @@ def element_id(mesh: meshio.Mesh, element: int) -> int:
 def topology_of(mesh: meshio.Mesh, section: bool = False) -> Topology:
     """Return the mesh's topology, which recent meshes with the same connectivity share."""
     solids = _supported_solids(mesh, section)
-    for topology in _recent_topologies:
-        if topology.matches(len(mesh.points), solids):
-            return topology
-    topology = Topology(len(mesh.points), solids)
-    _recent_topologies[:] = [topology, *_recent_topologies][:_MAX_CACHED_TOPOLOGIES]
+    recent = list(_recent_topologies)
+    topology = next((known for known in recent if known.matches(len(mesh.points), solids)), None)
+    if topology is None:
+        topology = Topology(len(mesh.points), solids)
+    if not recent or topology is not recent[0]:
+        _recent_topologies[:] = _worth_keeping(
+            [topology, *(t for t in recent if t is not topology)]
+        )
     return topology
+
+
+def _worth_keeping(topologies: list[Topology]) -> list[Topology]:
+    """Return the latest topologies, and for a while any that is larger than those together.
+
+    So the small meshes of submodels do not displace that of the whole part.
+    """
+    topologies[0].times_spared = 0
+    kept = topologies[:_MAX_CACHED_TOPOLOGIES]
+    for topology in topologies[_MAX_CACHED_TOPOLOGIES:]:
+        topology.times_spared += 1
+        is_large = topology.element_count > sum(later.element_count for later in kept)
+        if is_large and topology.times_spared <= _MAX_TIMES_SPARED:
+            kept.append(topology)
+    return kept
 
 
 def share_cells(mesh: meshio.Mesh) -> None:
