@@ -20,7 +20,7 @@ SINGULAR_MESSAGE = (
 # takes of the order of w^2 entries and w^3 operations for each. The factors are heuristics, at the
 # low end of what the meshes of benchmarks/ give.
 _ENTRIES_FACTOR = 20.0
-_FLOPS_FACTOR = 15.0
+_FLOPS_FACTOR = 7.0
 
 
 class FactorSize(NamedTuple):

@@ -20,6 +20,7 @@ from probfe_plugins.skfem.stiffness import StiffnessMatrix
 # A heuristic: the diagonal at the nodes of long equations is raised by this share for the factor,
 # in case a body is held by those equations alone.
 _WEAK_SPRING = 1e-9
+_PACE_WITH_AGGREGATES = 2.0  # a heuristic, until it has been measured
 
 
 class Preconditioner(abc.ABC):
@@ -112,6 +113,8 @@ class TwoGrid(Preconditioner):
         self._coarse: CoarseGridCorrection | AggregateCorrection | None = None
         tables = [block.tables for block in stiffness.dof_map.blocks]
         self._is_linear = all(len(table.nodes) == table.linear_shapes.shape[1] for table in tables)
+        if self._is_linear:
+            self.fresh_pace = self.outdated_pace = _PACE_WITH_AGGREGATES
 
     def _set_up(self, discretized: DiscretizedProblem) -> None:
         coarse = self._coarse
@@ -145,8 +148,9 @@ class TwoGrid(Preconditioner):
         """The work of the next `set_up`."""
         if self._coarse is not None:
             return self._coarse.update_work
-        rate = work.AGGREGATION_PER_BLOCK if self._is_linear else work.COARSE_GRID_PER_BLOCK
-        return rate * self._block_count + work.SET_UP_OVERHEAD
+        if self._is_linear:
+            return work.AGGREGATION_PER_BLOCK * self._block_count + work.AGGREGATION_OVERHEAD
+        return work.COARSE_GRID_PER_BLOCK * self._block_count + work.COARSE_GRID_OVERHEAD
 
 
 class Direct(Preconditioner):

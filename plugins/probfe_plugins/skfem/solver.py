@@ -16,8 +16,9 @@ from probfe_plugins.skfem.linear_constraints import LinearConstraints
 from probfe_plugins.skfem.stiffness import StiffnessMatrix
 from probfe_plugins.skfem.strategy import Strategy
 
-#: The error allowed, in the energy norm and relative to the solution.
-TOLERANCE = 3e-8
+#: The bound on the error, in the energy norm and relative to the solution. On the meshes of
+#: benchmarks/, the error is a third of it or less, and that of the stress at most twice it.
+TOLERANCE = 1e-7
 _MAX_ITERATIONS = 3000  # a heuristic: only a nearly singular matrix needs more
 # Rounding changes the energy u^T K u by about 1e-16 of the sum of its diagonal terms. If the energy
 # is below this share of that sum, rounding therefore changes the solution by 0.1 % or more.

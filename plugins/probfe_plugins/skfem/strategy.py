@@ -1,8 +1,8 @@
 """Choose between the two preconditioners, and decide when to set one up again.
 
 What later problems will bring is not known. So a costly step is taken once the work that it would
-have saved so far, plus what it is expected to save in the present solve, has reached its own work.
-All work is counted, never timed.
+have saved so far, plus what it is expected to save in the present solve and in the next few, has
+reached its own work. All work is counted, never timed.
 """
 
 import logging
@@ -23,12 +23,16 @@ _LOGGER = logging.getLogger(__name__)
 MAX_FACTOR_BYTES = 2.5e9
 _MAX_SHARE_OF_FREE_MEMORY = 0.8  # that such a last resort may take
 _MAX_BAD_SHARE = 0.6  # of the nodes. With more, the coarse grid is hardly smaller than the mesh.
-_FULL_REDUCTION = 17.0  # the logarithm of the factor by which a solve from zero cuts the error
+_FULL_REDUCTION = 16.0  # the logarithm of the factor by which a solve from zero cuts the error
 _MIN_STEPS_TO_JUDGE = 6  # before so many, an iteration's own pace means little
+_MAX_STEPS_TO_BOUND = 50  # after so many, it means more than the eigenvalues do
 _MIN_REDUCTION_TO_JUDGE = 5.0
 _SLOWEST_PACE = 200.0  # this stands for an iteration that makes no progress
 _RESTART_ITERATIONS = 2  # what starting the iteration afresh costs
 _SWITCH_MARGIN = 1.25  # by which the other preconditioner must be better, as work is approximate
+# The further matrices that are reckoned with: a few at first, and more once a second one has come.
+_FIRST_HORIZON = 4
+_LATER_HORIZON = 12
 # While outdated preconditioners are passed over, their bad record fades by this share each time.
 _FORGETTING = 0.03
 
@@ -55,9 +59,13 @@ class Strategy:
         self._matrix_is_new = False
         self._spent = 0.0
         self._reduction = 0.0
+        self._horizon = _FIRST_HORIZON
 
         iterating = self._two_grid.set_up_work + _fresh_work(self._two_grid, _FULL_REDUCTION)
-        if self._direct_is_cheaper(math.inf if is_mostly_bad else iterating, _FULL_REDUCTION):
+        if is_mostly_bad:
+            iterating = math.inf
+        # The margin favours the factor here, since only its cost is known beforehand.
+        if self._direct_is_cheaper(_SWITCH_MARGIN * iterating, _FULL_REDUCTION, 0.0):
             self.current = self._direct
 
     def follow_matrix(self) -> None:
@@ -66,6 +74,7 @@ class Strategy:
         self._two_grid.follow_matrix()
         self._saving_by_set_up = 0.0
         self._matrix_is_new = True
+        self._horizon = _LATER_HORIZON
 
     def prepare(self, discretized: DiscretizedProblem) -> Preconditioner:
         """Return the current preconditioner, set up if it has to be."""
@@ -94,7 +103,7 @@ class Strategy:
         if current.is_outdated:
             renewed = current.set_up_work + _fresh_work(current, remaining)
             staying = min(going_on, renewed - self._saving_by_set_up)
-        if self._other_is_cheaper(staying + self._saving_by_switch, remaining):
+        if self._other_is_cheaper(staying + self._saving_by_switch, remaining, pace):
             self._record(iteration)
             self._switch()
             return True
@@ -131,10 +140,8 @@ class Strategy:
             current.smallest_eigenvalue = smallest
 
         other = self._other()
-        alternative = _fresh_work(other, self._reduction)
-        if self._matrix_is_new:
-            outdated = (other.outdated_pace * self._reduction + 1) * other.iteration_work
-            alternative = min(alternative + other.repeated_set_up_work, outdated)
+        estimate = _later_work if self._matrix_is_new else _fresh_work
+        alternative = estimate(other, self._reduction)
         saving = self._saving_by_switch + self._spent - _SWITCH_MARGIN * alternative
         self._saving_by_switch = max(saving, 0.0)
         self._matrix_is_new = False
@@ -162,7 +169,13 @@ class Strategy:
         """Return the pace that is expected for the rest of an iteration."""
         current = self.current
         if iteration.iterations >= _MIN_STEPS_TO_JUDGE:
-            return _to_pace(iteration.iterations, iteration.reduction())
+            # The first steps are often faster than the rest, and at times the residual rises.
+            start = iteration.iterations // 3
+            recent = _to_pace(iteration.iterations - start, iteration.reduction(start))
+            if recent <= current.fresh_pace or iteration.iterations > _MAX_STEPS_TO_BOUND:
+                return recent
+            smallest, largest = iteration.eigenvalue_range()
+            return min(recent, math.sqrt(largest / smallest) / 2)  # the method's classical bound
         if current.is_outdated and iteration.iterations == 0:
             return current.outdated_pace
         return current.fresh_pace
@@ -170,20 +183,27 @@ class Strategy:
     def _other(self) -> Preconditioner:
         return self._two_grid if self.current is self._direct else self._direct
 
-    def _other_is_cheaper(self, work: float, reduction: float) -> bool:
-        if self.current is self._two_grid:
-            return self._direct_is_cheaper(work / _SWITCH_MARGIN, reduction)
+    def _other_is_cheaper(self, work: float, reduction: float, pace: float) -> bool:
+        two_grid = self._two_grid
+        if self.current is two_grid:
+            # A later matrix is no easier than this one, unless a new set-up makes it so.
+            pace = min(pace, two_grid.fresh_pace) if two_grid.is_outdated else pace
+            later = pace * _FULL_REDUCTION * two_grid.iteration_work / _SWITCH_MARGIN
+            return self._direct_is_cheaper(work / _SWITCH_MARGIN, reduction, later)
         if not self.current.is_outdated:
             return False  # nothing is faster than a factor of the matrix itself
-        two_grid = self._two_grid
         return _SWITCH_MARGIN * (two_grid.set_up_work + _fresh_work(two_grid, reduction)) < work
 
-    def _direct_is_cheaper(self, work: float, reduction: float) -> bool:
-        """Return whether factorising and solving is less than some work, and fits in memory."""
+    def _direct_is_cheaper(self, work: float, reduction: float, later_work: float) -> bool:
+        """Return whether factorising and solving is less than some work, and fits in memory.
+
+        `later_work` is what each later matrix would take without the factor.
+        """
         direct = self._direct
 
         def is_cheaper() -> bool:
-            return direct.set_up_work + _fresh_work(direct, reduction) < work
+            saving = self._horizon * max(later_work - _later_work(direct, _FULL_REDUCTION), 0.0)
+            return direct.set_up_work + _fresh_work(direct, reduction) < work + saving
 
         # The first answer rests on an estimate, and the second on the analysis.
         return is_cheaper() and self._direct_fits(MAX_FACTOR_BYTES) and is_cheaper()
@@ -205,6 +225,13 @@ class Strategy:
 def _fresh_work(preconditioner: Preconditioner, reduction: float) -> float:
     """Return the work of the iterations that reduce the error so far, just after a set-up."""
     return (preconditioner.fresh_pace * reduction + 1) * preconditioner.iteration_work
+
+
+def _later_work(preconditioner: Preconditioner, reduction: float) -> float:
+    """Return the work for another matrix, with or without a new set-up, whichever is less."""
+    outdated = (preconditioner.outdated_pace * reduction + 1) * preconditioner.iteration_work
+    renewed = preconditioner.repeated_set_up_work + _fresh_work(preconditioner, reduction)
+    return min(outdated, renewed)
 
 
 def _to_pace(steps: int, reduction: float) -> float:

@@ -16,9 +16,11 @@ GALERKIN_PER_BLOCK = 45.0
 #: The first set-up of the coarse grid of corners, for each block of the fine matrix.
 COARSE_GRID_PER_BLOCK = 500.0
 #: The interpreter's share of setting up a coarse grid.
-SET_UP_OVERHEAD = 5e6
+COARSE_GRID_OVERHEAD = 5e6
 #: Smoothed aggregation with its Galerkin product, for each block of the fine matrix.
-AGGREGATION_PER_BLOCK = 1200.0
+AGGREGATION_PER_BLOCK = 2000.0
+#: What its first use adds to that, mostly for importing pyamg.
+AGGREGATION_OVERHEAD = 1.5e8
 #: The ordering and the symbolic analysis of a factorisation, for each block.
 PLAN_PER_BLOCK = 700.0
 #: A solve with a factor, for each of its entries.
