@@ -74,6 +74,7 @@ nav:
           - how-to/nonlinear-deck.md
           - how-to/other-solver.md
           - how-to/fe-model.md
+          - how-to/gradients.md
           - how-to/surrogates.md
       - Run large studies:
           - how-to/resume.md

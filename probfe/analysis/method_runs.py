@@ -14,6 +14,7 @@ from probfe.analysis.context import StudyContext
 from probfe.core.errors import ConvergenceError, InputError, ProbfeError, ProbfeWarning
 from probfe.core.validation import check_integer, create, keyword_parameters
 from probfe.execution.budget import RunBudget
+from probfe.execution.gradient_runner import offers_gradients
 from probfe.execution.response import ExpressionResponse
 from probfe.limit_states.systems import Criterion
 from probfe.model import registry
@@ -65,6 +66,8 @@ def likely_runs(context: StudyContext, method: Any, levels: int = 0) -> int | No
     if estimate_runs is None:
         return None
     random_inputs = len(context.runner.names if context.runner else context.space)
+    if context.runner and offers_gradients(context.runner):
+        estimate_runs = getattr(method, "_estimate_runs_with_gradients", estimate_runs)
     return estimate_runs(random_inputs, levels)
 
 

@@ -3,6 +3,7 @@
 For a probability or a level:
 
 1. It learns a surrogate, checks it against the model, and explores for missed failure regions.
+   In many variables, it first tries one that learns from the model's own gradients, if it has any.
 2. If the surrogate does not converge, samples of the model correct it where it may be wrong.
 3. If the surrogate is no guide at all, or if runs are cheap, adaptive importance sampling does
    without it.
@@ -86,7 +87,8 @@ class Auto(Kriging):
 
     A smooth response takes some tens of runs. One with jumps or noise takes hundreds or thousands,
     up to 30,000 for each probability unless `max_calls` says otherwise. A formula or a `vectorized`
-    model is sampled from the start. The result's `notes` say which of these happened.
+    model is sampled from the start. The result's `notes` say which of these happened. With over
+    ten variables it uses the model's own gradients, if the model offers them.
 
     `target_cov`, the coefficient of variation of the probability at which to stop, is by default
     0.03 on a surrogate, 0.04 when a costly model is sampled, and 0.01 when a cheap one is.
@@ -256,7 +258,8 @@ class Auto(Kriging):
 
         runs = RunHistory(response, self.max_calls or _DEFAULT_MAX_RUNS * len(events))
         try:
-            return self._estimate_by_surrogate(runs, events, self.batch, patience=1)
+            estimates = self._estimate_by_gradients(response, events, self.batch)
+            return estimates or self._estimate_by_surrogate(runs, events, self.batch, patience=1)
         except CountedFailures:
             if _seeks_level(events[0]):
                 raise  # A failed run has no level, so `distribution` turns to Monte Carlo.

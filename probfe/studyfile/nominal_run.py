@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from probfe.analysis.context import StudyContext
+from probfe.analysis.gradient_trial import gradient_warnings
 from probfe.core.faults import Faults
 from probfe.execution.budget import RunBudget
 from probfe.execution.response import CurveOutputError
@@ -34,6 +35,7 @@ def nominal_run(study: Study, analyses: Sequence[Analysis]) -> NominalRun:
             may_be_curve = isinstance(analysis, DistributionAnalysis)
             with faults.collect():
                 values |= _evaluate_expressions(context, criterion, may_be_curve)
+                warnings += gradient_warnings(context, criterion)
             warnings += context.variable_warnings(criterion)
     faults.raise_any()
     if context.model is not None:

@@ -10,5 +10,7 @@ The methods "kriging" and "auto" share this package. From the top down, its modu
 - `surrogate`: the surrogate of all failure modes.
 - `piecewise_gp`, `kink_detection`: the surrogate of one mode, split at its kinks.
 - `gaussian_process`, `hyperparameter_fit`: the surrogate of one smooth piece.
+- `coordinates`: the variables as a surrogate sees them.
+- `gradients`: the counterparts for many variables, if the model offers its own gradients.
 - `curve_loop`, `curve_regression`: the counterparts for an output that is a curve.
 """

@@ -13,7 +13,6 @@ from scipy import optimize
 from probfe.core.typing import Array
 from probfe.methods.active_learning.bias_correction import correct_by_sampling
 from probfe.methods.active_learning.loop import NOT_FOUND_BOUND, Learner, LearningOutcome, Status
-from probfe.methods.active_learning.surrogate import Surrogate
 from probfe.methods.common import exploration, weighted_samples
 from probfe.methods.common.weighted_samples import Z95, Sample, TailEstimate
 from probfe.methods.sampling import adaptive_importance
@@ -59,7 +58,7 @@ def integrate_surrogate(learner: Learner, outcome: LearningOutcome) -> TailEstim
     tail = weighted_samples.estimate_with_log_bounds(
         tail.event, tail.sample, tail.probability, spread
     )
-    return replace(tail, point=_design_point(learner.surrogate, tail))
+    return replace(tail, point=find_design_point(learner.surrogate, tail))
 
 
 def correct_surrogate(
@@ -97,10 +96,12 @@ def correct_surrogate(
 
     max_runs = min(max_runs, runs.remaining)
     tail = correct_by_sampling(tail, run_model, learner.generator, target_cov, max_runs, give_up_at)
-    return replace(tail, point=_design_point(surrogate, tail))
+    return replace(tail, point=find_design_point(surrogate, tail))
 
 
-def _design_point(surrogate: Surrogate, tail: TailEstimate) -> Array | None:
+def find_design_point(
+    surrogate: adaptive_importance.ModeFunction, tail: TailEstimate
+) -> Array | None:
     """Return the point of the surrogate's limit state nearest the origin, or None if none is found.
 
     The search starts at the nearest sample in the event.

@@ -18,6 +18,7 @@ from probfe.core.validation import check_integer
 from probfe.methods.active_learning import curve_loop
 from probfe.methods.active_learning.curve_loop import CurveOutcome
 from probfe.methods.active_learning.final_estimate import integrate_surrogate
+from probfe.methods.active_learning.gradients import learner as gradient_learning
 from probfe.methods.active_learning.loop import Learner, LearningOutcome, Status
 from probfe.methods.base import Curve, Options, Response
 from probfe.methods.common import exploration, pointwise, weighted_samples
@@ -72,6 +73,9 @@ class Kriging(Options):
     the result has a warning; "auto" goes on by sampling instead. Of the options that all methods
     share, it uses `seed`, `max_calls`, and `target_cov`: the coefficient of variation of the
     probability at which to stop, 0.03 by default.
+
+    With over ten variables, it learns from the model's own gradients if the model offers them. The
+    runs then hardly grow with the number of variables, and `target_cov` is 0.04 by default.
 
     Parameters
     ----------
@@ -212,6 +216,12 @@ class Kriging(Options):
         runs = _typical_runs(variables, levels)
         return runs if self.max_calls is None else min(runs, self.max_calls)
 
+    def _estimate_runs_with_gradients(self, variables: int, levels: int) -> int:
+        runs = self.estimate_runs(variables, levels)
+        if variables < gradient_learning.MIN_VARIABLES:
+            return runs
+        return min(runs, gradient_learning.TYPICAL_RUNS + _TYPICAL_RUNS_PER_LEVEL * levels)
+
     def _check_limits(self, variables: int, cheap: bool) -> None:
         check_surrogate_size(variables)
 
@@ -232,11 +242,29 @@ class Kriging(Options):
         if batch is None and response.workers > 1:
             batch = response.workers
         try:
-            return self._estimate_by_surrogate(
+            estimates = self._estimate_by_gradients(response, events, batch)
+            return estimates or self._estimate_by_surrogate(
                 RunHistory(response, math.inf), events, batch, _PATIENCE
             )
         except CountedFailures:
             raise ConvergenceError(_FAILED_RUNS_MESSAGE) from None
+
+    def _estimate_by_gradients(
+        self, response: Response, events: list[Event], batch: int | None
+    ) -> EventEstimates | None:
+        """Learn each event from the model's own gradients, or return None if they do not serve."""
+        size = len(response.space)
+        if not gradient_learning.MIN_VARIABLES <= size <= limits.MAX_SURROGATE_VARIABLES:
+            return None
+        outcome = gradient_learning.learn_events(
+            response, events, self.seed, self.target_cov, batch, _typical_runs(size, 0)
+        )
+        if outcome is None:
+            return None
+        warnings = [text for status in outcome.statuses for text in _learning_warnings(status)]
+        return EventEstimates(
+            outcome.tails, outcome.plain_values, _distinct(warnings), outcome.notes
+        )
 
     def _estimate_by_surrogate(
         self, runs: RunHistory, events: list[Event], batch: int | None, patience: float

@@ -11,17 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from probfe.core.typing import Array
+from probfe.methods.active_learning.coordinates import Coordinates
 from probfe.methods.active_learning.gaussian_process import Hyperparameters, Points
 from probfe.methods.active_learning.piecewise_gp import PiecewiseGP, fit_piecewise
-from probfe.variables.distributions import Normal
 from probfe.variables.transform import Space
-
-# Some distributions are slow to invert, and a prediction needs few digits. So physical values are
-# interpolated in a table at these normal scores.
-_TABLE_SCORES = np.linspace(-16, 16, 6401)
-_TABLE_STEP = _TABLE_SCORES[1] - _TABLE_SCORES[0]
-_LAST_POSITION = len(_TABLE_SCORES) - 1.001  # just inside the table's last interval
-_MAX_STANDARDISED = 1e4  # This keeps a very heavy tail from swamping the kernel.
 
 # These are heuristics, chosen on benchmarks/problems.json.
 _RESTART_GROWTH = 1.2  # The fit restarts each time the number of runs has grown by this factor.
@@ -67,7 +60,7 @@ class Surrogate:
     """A surrogate of each failure mode. Its length is the number of runs that it is fitted to."""
 
     def __init__(self, space: Space, mode_count: int) -> None:
-        self._space = space
+        self._coordinates = Coordinates(space)
         self.u = np.empty((0, len(space)))
         self.values = np.empty((0, mode_count))
         self.modes: list[PiecewiseGP] = []
@@ -75,16 +68,6 @@ class Surrogate:
         self._errors = np.empty((0, mode_count))
         self._runs_at_restart = 0
         self._runs_at_kink_search = 0
-
-        self._medians = space.to_physical(np.zeros(len(space)))
-        below, above = space._z_to_x(np.outer([-1, 1], np.ones(len(space))))
-        self._scales = (above - below) / 2
-        # A normal variable needs no table, since its standardised value is its score.
-        self._tables = {
-            index: self._standardise(distribution.from_normal(_TABLE_SCORES), index)
-            for index, distribution in enumerate(space.distributions)
-            if not isinstance(distribution, Normal)
-        }
 
     def __len__(self) -> int:
         return len(self.u)
@@ -136,8 +119,7 @@ class Surrogate:
             self._runs_at_kink_search = len(self)
 
         # The runs get their exact physical values, and not those of the tables.
-        physical = self._standardise(self._space.to_physical(self.u))
-        points = Points(self._space._u_to_z(self.u), physical)
+        points = self._coordinates.exact(self.u)
         modes = []
         for column, values in enumerate(self.values.T):
             previous = self.modes[column] if self.modes else None
@@ -153,16 +135,4 @@ class Surrogate:
 
     def points(self, u: Array) -> Points:
         """Convert u to the kernel's coordinates, with physical values from the tables."""
-        scores = u @ self._space._cholesky_factor.T if self._space.correlated else u
-        physical = scores.copy() if self._tables else scores
-        for index, table in self._tables.items():
-            position = (scores[:, index] - _TABLE_SCORES[0]) / _TABLE_STEP
-            position = np.clip(position, 0, _LAST_POSITION)
-            row = position.astype(int)
-            physical[:, index] = table[row] + (position - row) * (table[row + 1] - table[row])
-        return Points(scores, physical)
-
-    def _standardise(self, x: Array, variables: int | slice = slice(None)) -> Array:
-        """Return physical values from their medians, in units of their scatter."""
-        standardised = (x - self._medians[variables]) / self._scales[variables]
-        return np.clip(standardised, -_MAX_STANDARDISED, _MAX_STANDARDISED)
+        return self._coordinates.interpolated(u)

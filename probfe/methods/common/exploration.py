@@ -32,6 +32,8 @@ _NEARLY_INSIDE = 0.98  # a safe run that comes this far rules a half-space out
 _COORDINATE_LIMIT = 1.08  # a coordinate this large lies inside the half-space along its axis
 _SCORE_LIMIT = 1.5  # no variable's normal score goes farther, even under correlation
 _CLIPPING_PASSES = 8
+_MIN_FREE_SHARE = 0.25  # of the candidates, which should lie outside the known region
+_MAX_RETREAT_STEPS = 4
 
 _TINY_PROBABILITY = 1e-300  # stands in for zero, at which the radius would be infinite
 
@@ -47,7 +49,12 @@ def negligible_radius(size: int, probability: float) -> float:
 
 
 def choose_exploration_points(
-    space: Space, reach: float, safe: Array, known: Callable[[Array], Array], seed: int
+    space: Space,
+    reach: float,
+    safe: Array,
+    known: Callable[[Array], Array],
+    seed: int,
+    retreat: Array | None = None,
 ) -> Array:
     """Choose exploration points that lie in most of the half-spaces not yet ruled out.
 
@@ -63,6 +70,9 @@ def choose_exploration_points(
         Returns, for an array of points, whether each is already expected inside the event.
     seed : int
         The seed of the random half-spaces and candidates.
+    retreat : ndarray of shape (n,), optional
+        A unit vector that leads away from the known region. In many variables, a slight curvature
+        can put nearly all candidates inside that region. They are then moved out along this.
     """
     generator = np.random.default_rng(seed)
     dense = generator.standard_normal((_HALF_SPACES // 2, len(space)))
@@ -71,9 +81,21 @@ def choose_exploration_points(
     hidden = ~known(reach * normals) & ~ruled_out
 
     candidates = _candidates(space, reach, generator)
+    if retreat is not None:
+        candidates = _move_out(candidates, known, reach * retreat)
     candidates = candidates[~known(candidates)]
     covers = (candidates @ normals[hidden].T >= reach).astype(np.float32)
     return candidates[_greedy_cover(covers)]
+
+
+def _move_out(candidates: Array, known: Callable[[Array], Array], step: Array) -> Array:
+    """Move the candidates in the known region by steps, until enough of them lie outside it."""
+    for _ in range(_MAX_RETREAT_STEPS):
+        inside = known(candidates)
+        if 1 - inside.mean() >= _MIN_FREE_SHARE:
+            break
+        candidates = candidates + np.outer(inside, step)
+    return candidates
 
 
 def _greedy_cover(covers: Array) -> list[int]:

@@ -14,6 +14,7 @@ from probfe.core.validation import number, positive
 from probfe.methods.base import Curve, Options, Response
 from probfe.methods.common import linear_system, pointwise
 from probfe.methods.local.finite_differences import FiniteDifferences
+from probfe.methods.local.model_gradients import USUAL_CHECK_RUNS
 from probfe.results.distribution import DistributionResult
 from probfe.results.envelope import EnvelopeResult
 from probfe.results.reliability import ReliabilityResult
@@ -76,7 +77,7 @@ class LocalMethod(Options, ABC):
         """Estimate the levels of every point of a curve."""
         largest_point = curve.point(int(np.abs(curve.extremes[1]).argmax()))
         method = self
-        if self._surface(largest_point).has_model_gradients():
+        if self._surface(largest_point).count_differenced(curve.space.centre) < len(curve.space):
             # The check's runs show which points move, but for variables that the model omits.
             with contextlib.suppress(ConvergenceError):
                 self._surface(largest_point).at_means()
@@ -103,6 +104,12 @@ class LocalMethod(Options, ABC):
     @abstractmethod
     def _mode_reliability(self, response: Response) -> ReliabilityResult:
         """Estimate the probability of failure of a single limit state."""
+
+    def _estimate_runs_with_gradients(self, variables: int, levels: int) -> int | None:
+        """Estimate the runs if the model offers gradients, each of which costs as one variable."""
+        if self.step:
+            return self.estimate_runs(variables, levels)
+        return (self.estimate_runs(1, levels) or 0) + USUAL_CHECK_RUNS
 
     def _run_ahead(self, curve: Curve, probabilities: Array) -> None:
         """Make runs that the curve's points will need, in batches that workers can share."""

@@ -166,14 +166,10 @@ class FiniteDifferences:
         self._step = step or self.first_step()
         return self._linearise(self.space.centre, self._scores(self.space.centre))
 
-    def has_model_gradients(self) -> bool:
-        """Return whether the model gives derivatives at the means, and runs bear them out."""
-        return self._model_slopes(self.space.centre, self._scores(self.space.centre)) is not None
-
-    def count_differenced(self, plane: Plane) -> int:
-        """Return how many of a plane's slopes the model did not give."""
-        slopes = self._model_slopes(plane.x, self._scores(plane.x))
-        return len(plane.x) if slopes is None else int(np.isnan(slopes).sum())
+    def count_differenced(self, x: Array) -> int:
+        """Return how many slopes at a physical point the model does not give, or gives wrongly."""
+        slopes = self._model_slopes(x, self._scores(x))
+        return len(x) if slopes is None else int(np.isnan(slopes).sum())
 
     def confirm(self, plane: Plane) -> bool:
         """Check the model's derivatives in a plane that an answer rests on, if it has any.

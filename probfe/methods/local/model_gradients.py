@@ -13,9 +13,8 @@ from probfe.methods.local.gradient_check import GradientCheck, random_direction
 
 _LOGGER = logging.getLogger(__name__)
 
-#: The runs that the checks usually take: two of the first gradient, and one of the last.
-USUAL_FIRST_CHECK_RUNS = 2
-USUAL_LAST_CHECK_RUNS = 1
+#: The runs that the check of the first gradient usually takes.
+USUAL_CHECK_RUNS = 2
 
 # These are heuristics.
 _MAX_EMPTY_GRADIENTS = 2  # A model whose first gradients have no derivative is not asked again.
@@ -34,6 +33,8 @@ class GradientRecord:
     omitted: dict[str, None] = field(default_factory=dict)
     #: The number of gradients without any derivative.
     empty_count: int = 0
+    #: Whether the method tried them, and then found its answer without them.
+    were_no_help: bool = False
     #: Why the gradients are no longer used, once a check has failed.
     rejection: str | None = None
 
@@ -48,14 +49,16 @@ class GradientRecord:
         if self.rejection is None:
             return []
         return [
-            f"The model's gradient {self.rejection}. The analysis went on without the model's "
-            "gradients. Test them with probfe.testing.check_gradients, or set gradients=False."
+            f"The model's gradient {self.rejection}. So the model's gradients are set aside. "
+            "Test them with probfe.testing.check_gradients, or set gradients=False."
         ]
 
     def notes(self) -> list[str]:
         """Return the note that the gradients were used, if they were."""
         if not self.was_used or self.rejection is not None:
             return []
+        if self.were_no_help:
+            return ["a surrogate from the model's own gradients did not settle, and was not used"]
         note = "the model's own gradients were used"
         if self.omitted:
             names = list(self.omitted)
@@ -84,6 +87,10 @@ class ModelGradients:
     def is_rejected(self) -> bool:
         """Whether a check of this or any other mode has failed."""
         return self._record.rejection is not None
+
+    def record_no_help(self) -> None:
+        """Record that the answer does not rest on the gradients that were given."""
+        self._record.were_no_help = True
 
     def slopes(self, x: Array, z: Array, noise: float = 0.0) -> Array | None:
         """Return the derivatives by the physical variables, with NaN for those left out.

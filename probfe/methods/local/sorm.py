@@ -120,6 +120,12 @@ class Sorm(AdvancedMeanValuePlus):
         paraboloid_runs = (variables + 2) * (variables - 1)
         return super().estimate_runs(variables, 0) + USUAL_EXPLORATION_RUNS + paraboloid_runs
 
+    def _estimate_runs_with_gradients(self, variables: int, levels: int) -> int | None:
+        runs = super()._estimate_runs_with_gradients(variables, levels) or 0
+        return (
+            runs if self.step else runs + 2 * variables + 2 * min(variables - 1, _MAX_TESTED_AXES)
+        )
+
     def _region_result(self, surface: FiniteDifferences, point: DesignPoint) -> ReliabilityResult:
         first_order = first_order_reliability(point)
         beta = abs(point.beta)
@@ -217,7 +223,8 @@ def _gradients_are_cheaper(surface: FiniteDifferences, point: DesignPoint) -> bo
     """Return whether the model gives enough derivatives for their differences to save runs."""
     if not point.plane.has_model_slopes:
         return False
-    return len(point.u) - 2 * surface.count_differenced(point.plane) >= _MIN_VARIABLES_FOR_GRADIENTS
+    differenced = surface.count_differenced(point.plane.x)
+    return len(point.u) - 2 * differenced >= _MIN_VARIABLES_FOR_GRADIENTS
 
 
 def _fit_to_gradients(

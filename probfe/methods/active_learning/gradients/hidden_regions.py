@@ -1,0 +1,128 @@
+"""The search for regions of an event that the surrogate from gradients does not show.
+
+The model is run at the exploration points of `common.exploration`, which lie far out in many
+variables. Those that are unexpectedly in or near the event are followed up. The gradient there
+points to a probe, which lies as far from the medians as a region could and still matter. If the
+surrogate is wrong at the probe, and the event is near, the surrogate learns that run.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from probfe.core.typing import Array
+from probfe.methods.active_learning.gradients.surrogate import GradientSurrogate, gradient_in_u
+from probfe.methods.active_learning.gradients.training_runs import (
+    GradientsDoNotServe,
+    GradientSource,
+)
+from probfe.methods.common import exploration
+from probfe.methods.common.run_history import RunHistory
+from probfe.methods.common.weighted_samples import Event
+
+# These are heuristics, chosen on benchmarks/gradient_problems.py. Distances are in standard normal
+# space.
+_MAX_SAFE_SUSPECTS = 2  # Of the points outside the event, this many are followed up,
+_SUSPECT_SHORTFALL = 0.25  # if they lack this share of their predicted margin.
+_MAX_PROBES = 3  # from one exploration point
+_SAME_DIRECTION = 0.98  # the cosine above which a probe would repeat an earlier one
+_NOTABLE_SHIFT = 0.08  # The limit state is nearer than predicted if it is so by this distance,
+_NOTABLE_GRADIENT_ERROR = 0.2  # and the gradient is off by this fraction.
+_REACH_ALLOWANCE = 0.5  # A limit state this far beyond a probe still matters.
+
+
+@dataclass
+class HiddenRegionSearch:
+    """One search for missed regions of an event."""
+
+    event: Event
+    #: The event's probability so far. It decides how far out a region could matter.
+    probability: float
+    surrogate: GradientSurrogate
+    runs: RunHistory
+    source: GradientSource
+    #: A unit vector that leads away from the known region, or None.
+    retreat: Array | None
+    #: Whether the runs sufficed to finish the search.
+    is_complete: bool = True
+    _directions: list[Array] = field(default_factory=list)
+
+    def explore(self, seed: int) -> bool:
+        """Run the exploration points. Return whether they showed the surrogate a new region."""
+        runs = self.runs
+        event = self.event
+        safe_u = runs.u[~event.contains(runs.values)]
+        points = exploration.choose_exploration_points(
+            runs.space, self._reach, safe_u, self._is_predicted_inside, seed, self.retreat
+        )
+        self.is_complete = len(points) <= runs.remaining
+        runs.add_training_runs(points[: int(min(len(points), runs.remaining))])
+
+        # The exploration of an earlier event may have met this one too.
+        size_before = len(self.surrogate)
+        u = runs.u
+        values = runs.values
+        for row in np.flatnonzero(event.contains(values)):
+            if not self._is_predicted_inside(u[[row]])[0]:
+                self._follow(u[row], is_inside=True)
+        for _ in range(_MAX_SAFE_SUSPECTS):
+            shortfalls = np.where(event.contains(values), 0, self._shortfalls(u, values))
+            row = int(shortfalls.argmax())
+            if shortfalls[row] > _SUSPECT_SHORTFALL:
+                self._follow(u[row], is_inside=False)
+                u = np.delete(u, row, axis=0)
+                values = np.delete(values, row, axis=0)
+        return len(self.surrogate) > size_before
+
+    @property
+    def _reach(self) -> float:
+        """The distance from the origin within which a missed region would matter."""
+        return exploration.hidden_region_distance(self.probability)
+
+    def _is_predicted_inside(self, u: Array) -> Array:
+        return self.event.contains(self.surrogate(u))
+
+    def _margins(self, values: Array) -> Array:
+        """Return how far the values lie outside the event."""
+        return self.event.side * (self.event.system.combine(values) - self.event.level)
+
+    def _shortfalls(self, u: Array, values: Array) -> Array:
+        """Return the share of its predicted margin that each run lacks."""
+        predicted = self._margins(self.surrogate(u))
+        usual = np.abs(self._margins(self.runs.values[:1]))
+        scale = np.maximum(predicted, usual)
+        return (predicted - self._margins(values)) / np.where(scale > 0, scale, 1)
+
+    def _follow(self, u: Array, is_inside: bool) -> None:
+        """Probe in the direction in which the margin falls, until the surrogate proves right."""
+        for step in range(_MAX_PROBES + 1):
+            if self.runs.remaining < 1 + self.source.runs_each:
+                self.is_complete = False
+                return
+            (run,) = self.source.at(u[None])
+            mode = int(np.abs(run.values - self.event.system.combine(run.values)).argmin())
+            gradient = self.event.side * gradient_in_u(self.runs.space, run)[mode]
+            slope = float(np.linalg.norm(gradient))
+            if not slope:
+                if is_inside:  # nothing shows how far in this region reaches
+                    raise GradientsDoNotServe
+                return
+            if step and self._margins(run.values) < _REACH_ALLOWANCE * slope:
+                if self.surrogate.gradient_error(run, mode) > _NOTABLE_GRADIENT_ERROR:
+                    self.surrogate.add_region(run, mode)
+                return
+            probe = self._probe(-gradient / slope, slope) if step < _MAX_PROBES else None
+            if probe is None:
+                return
+            u = probe
+
+    def _probe(self, direction: Array, slope: float) -> Array | None:
+        """Run a probe in a new direction, and return it if the surrogate is too hopeful there."""
+        if any(direction @ earlier > _SAME_DIRECTION for earlier in self._directions):
+            return None
+        self._directions.append(direction)
+        u, values = self.runs.add_training_runs(self._reach * direction[None])
+        if len(u) == 0:
+            return None
+        shortfall = self._margins(self.surrogate(u)) - self._margins(values)
+        return u[0] if shortfall[0] > _NOTABLE_SHIFT * slope else None
