@@ -91,7 +91,7 @@ def test_what_cannot_be_checked_is_refused():
     check_gradients(Bar(lambda gradient: gradient.pop("along")), POINT)
     with pytest.raises(AssertionError, match="gives none"):
         check_gradients(Bar(dict.clear), POINT)
-    with pytest.raises(AssertionError, match="gradient failed.*'lode'"):
+    with pytest.raises(AssertionError, match=r"gradient failed.*'lode'"):
         check_gradients(Bar(lambda gradient: gradient["stress"].update(lode=1)), POINT)
     with pytest.raises(InputError, match="offers no gradients"):
         check_gradients(lambda load: load, POINT)
