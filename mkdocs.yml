@@ -101,6 +101,7 @@ nav:
       - theory/wear.md
       - theory/elements.md
       - theory/fe-solver.md
+      - theory/adjoint.md
       - theory/mesh-error.md
   - Implant models:
       - implants/hip-stem.md

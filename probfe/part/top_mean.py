@@ -24,6 +24,9 @@ from probfe.fe.stress import StressField
 _DIVISIONS = (8, 6, 4, 2)
 _MAX_PIECES = 4000
 _ROUNDING = 1e-10  # a smaller relative difference between two stresses is rounding
+# Cells of equal, uniform stress at the level make no kink that matters if they are together smaller
+# than this share of the top fraction. A large mesh of linear tetrahedra has a few by chance.
+_MAX_TIED_SHARE = 0.01
 
 
 class _Sample(NamedTuple):
@@ -109,13 +112,15 @@ def top_mean_weights(
     cut = _cut(field, measure, top, groups)
     margin = tie * max(np.abs(sample.values).max() for sample in cut.samples)
     flat = [np.abs(sample.values - cut.level).max(axis=1) <= margin for sample in cut.samples]
-    if sum(is_flat.sum() for is_flat in flat) > 1:
-        return None
     pairs = list(zip(cut.samples, flat, strict=True))
+    flat_sizes = np.concatenate([sample.sizes[is_flat] for sample, is_flat in pairs])
+    if len(flat_sizes) > 1 and flat_sizes.sum() > _MAX_TIED_SHARE * cut.top_size:
+        return None
     weights = [_excess_weights(cut, top, sample, is_flat) for sample, is_flat in pairs]
     left = 1 - sum(part.by_values.sum() for part in weights)
-    for part, is_flat in zip(weights, flat, strict=True):
-        part.by_values[is_flat] = left / len(part.grid)
+    for part, (sample, is_flat) in zip(weights, pairs, strict=True):
+        shares = sample.sizes[is_flat, None] / flat_sizes.sum()
+        part.by_values[is_flat] = left * shares / len(part.grid)
     return cut.mean, weights
 
 

@@ -11,7 +11,7 @@ import inp_decks
 import probfe
 from constrained_parts import block, join
 from mixed_meshes import collapsed, mixed_bar
-from probfe import InputError, fe, part
+from probfe import InputError, Normal, fe, part
 from probfe.testing.meshes import box, mapped_cube
 from probfe_plugins.skfem.backend import SkfemBackend
 from probfe_plugins.skfem.solver import ConjugateGradientSolver
@@ -175,10 +175,11 @@ def test_fields_of_modulus_density_and_strength(modulus):
 
 @slow
 @pytest.mark.parametrize("criterion", probfe.brittle.CRITERIA)
-def test_the_probability_of_brittle_fracture(criterion):
+def test_the_probability_of_brittle_fracture(criterion, monkeypatch):
+    # The adaptive integral jumps a little where it is divided otherwise, which spoils differences.
+    monkeypatch.setattr(probfe.brittle.quadrature, "_TOLERANCE", 2e-4)
     weibull = {"modulus": "m", "scale": "s", "threshold": "t"}
     outputs = {"pf": {"weibull": weibull, "criterion": criterion, "within": "root"}}
-    # The adaptive integral jumps a little where it is divided otherwise, so the steps are large.
     check(bent(outputs=outputs, symmetry=2), tolerance=1e-3, step=3e-3, m=6.0, s=90.0, t=4.0)
 
 
@@ -191,13 +192,43 @@ def test_a_support_along_the_normal_of_a_turning_surface():
 
 
 @slow
+def test_a_conical_seat_and_planes_of_symmetry_with_offset_faces():
+    def quarter(r, s, t):
+        radius = 3 + 0.2 * t + (3 - t) * r
+        return radius * np.cos(np.pi / 2 * s), radius * np.sin(np.pi / 2 * s), 8 * t
+
+    model = bent(
+        mapped_cube((1, 3, 2), quarter, "hexahedron20"),
+        supports=[{"on": side, "directions": "normal"} for side in ("r1", "s0", "s1")]
+        + [{"on": "t0", "directions": "z"}],
+        loads=[{"on": "t1", "force": [3, 1, "-F"]}, {"on": "r0", "pressure": 0.1}],
+        shapes=[{"on": "r1", "offset": "a"}, {"on": "r0", "offset": "b"}],
+        outputs={"peak": PEAK, "seat": {"reaction": "z", "on": "r1"}},
+    )
+    check(model, a=0.0, b=0.0)
+
+
+@slow
+def test_a_tie_of_matching_meshes_with_an_offset_face():
+    mesh = join(a=block((0, 0, 0), (6, 3, 2), (1, 1, 1)), b=block((6, 0, 0), (12, 3, 2), (1, 1, 1)))
+
+    def build(mesh, values):
+        loads = [fe.Force("b.r1", (10, values["F"], 2))]
+        return fe.Problem(mesh, fe.Material(900, 0.3), [fe.Support("a.r0")], loads, constraints=tie)
+
+    tie = [fe.Tie("b.r0", "a.r1")]
+    shapes = [{"on": ["a.t1", "b.t1"], "offset": "a"}]
+    check(Custom(mesh, build, ["F"], shapes=shapes, outputs={"peak": PEAK}), a=0.0)
+
+
+@slow
 @pytest.mark.parametrize("level", [3.7, 4.0])
 def test_a_random_level(level):
     potted = {"box": [[-INF] * 3, ["level", INF, INF]]}
     mesh = mapped_cube((8, 1, 1), lambda r, s, t: (16 * r, (3 - r) * s, 2 * t + 0.3 * s))
     outputs = {"peak": PEAK, "tip": {"displacement": "y", "on": "r1"}}
     model = bent(mesh, supports=[{"on": potted}], shapes=[], outputs=outputs)
-    variables = VALUES | {"level": probfe.Normal(mean=4, std=0.1)}
+    variables = VALUES | {"level": Normal(mean=4, std=0.1)}
     study = probfe.Study(model, {name: variables[name] for name in model.inputs}, "1 - tip")
     check(study.model, level=level)
 
@@ -378,6 +409,15 @@ def test_inputs_of_any_scale_and_kinks_in_expressions(force, x, expected):
         assert slopes["x"] * 2000 / 5 == pytest.approx(expected, rel=1e-4, abs=1e-7)
 
 
+def test_the_brittle_fracture_of_a_bar_has_its_closed_form():
+    outputs = {"pf": {"weibull": {"modulus": "m", "scale": "s"}}}
+    risk = 20 * (2.5 / 4) ** 8
+    by_log_risk = risk * math.exp(-risk)
+    expected = {"E": 0, "F": 8 / 5, "m": math.log(2.5 / 4), "s": -8 / 4}
+    slopes = all_slopes(pulled(outputs=outputs), m=8.0, s=4.0)["pf"]
+    assert {n: v / by_log_risk for n, v in slopes.items()} == pytest.approx(expected, abs=1e-5)
+
+
 def test_equal_principal_stresses_are_a_kink_at_a_point_and_are_averaged_in_a_mean():
     centre = {"at": [4, 0.7, 0.4]}
     outputs = {
@@ -422,6 +462,35 @@ def test_a_tied_peak_takes_the_node_that_an_input_acts_on(side):
     assert np.ptp(one_sided) > 0.1 * peaks[1]
     steepest = one_sided[np.abs(one_sided).argmax()]
     assert all_slopes(model, a=0.0)["peak"]["a"] == pytest.approx(steepest, 1e-3)
+
+
+def test_the_nodes_of_one_element_of_uniform_stress_share_one_adjoint():
+    class Counting(SkfemBackend):
+        def differentiate(self, problem, weigh):
+            self.sensitivities = super().differentiate(problem, weigh)
+            return self.sensitivities
+
+    mesh = horn("tetra")
+    mesh.cell_sets = {f"e{i}": [np.array([i])] for i in range(18)}
+    materials = {f"e{i}": {"E": f"E + {50 * i}", "nu": 0.3} for i in range(18)}
+    model = bent(mesh, materials=materials, outputs={"peak": PEAK}, backend=Counting())
+    check(model)
+    assert len(model.backend.sensitivities) == 1
+
+
+@slow
+def test_a_study_reaches_the_same_design_point_with_fewer_runs():
+    model = bent(fields={"k": FIELD | {"modes": 6}}, materials={"E": "k", "nu": 0.3})
+    variables = {"E": 2000, "cov": 0.2, "F": Normal(mean=5, std=2)}
+    variables["a"] = Normal(mean=0, std=0.1)
+    limit = 1.3 * model.evaluate(point_of(model))["peak_stress"]
+    adjoint, differences = (
+        probfe.Study(model, variables, f"{limit} - peak_stress", gradients=use).reliability("form")
+        for use in (True, False)
+    )
+    assert adjoint.beta == pytest.approx(differences.beta, 1e-3)
+    assert adjoint.calls < differences.calls
+    assert len(adjoint.warnings) == len(differences.warnings)
 
 
 def test_an_input_that_selects_or_changes_more_than_numbers_is_left_out():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from probfe.core.typing import Array
+from probfe.fe.formulations import integration_rule
 from probfe.fe.mesh import sets
 from probfe.fe.solution import Solution
 from probfe.part.gradients.branch import Branch
@@ -145,9 +146,23 @@ def _tensor_branches(
             return []
         return _all_or_none([to_branch([places[0] for places in by_node], at_point.weights)])
     tied = [place for node in _peak_nodes(request, solution, field) for place in places_at(node)]
+    if request.strength is None or np.ndim(request.strength(values)) == 0:
+        tied = list({_identify(solution, place): place for place in tied}.values())
     if len(tied) > _MAX_TIED_PLACES:
         return []
     return _all_or_none([to_branch([place], np.ones(1)) for place in tied])
+
+
+def _identify(solution: Solution, place: _Place) -> tuple[int, ...]:
+    """Return a key that places share if they average the same elements, each of uniform stress."""
+    problem = solution.problem
+    elements = np.concatenate([own for own, _ in place.entries])
+    is_uniform = all(
+        len(integration_rule(problem._topology.blocks[index].element.name, str(name))[1]) == 1
+        for index, positions, _ in problem._topology.group_by_block(elements)
+        for name in problem.element_formulations[elements[positions]]
+    )
+    return -1 if is_uniform else place.node, *elements.tolist()
 
 
 def _governing_places(

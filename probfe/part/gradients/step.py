@@ -10,6 +10,7 @@ import numpy as np
 
 from probfe.core.typing import Array
 from probfe.fe.backend import Backend, _present, _restore
+from probfe.fe.mesh.topology import topology_of
 from probfe.fe.problem import Problem
 from probfe.fe.sensitivities import OutputWeights
 from probfe.fe.solution import Solution
@@ -24,6 +25,7 @@ from probfe.part.parameters import Quantity, Values
 # These constants are heuristics.
 # The first step of a change of shape moves no node by more than this share of a typical element.
 _SHAPE_STEP = 1e-3
+_SAMPLED_ELEMENTS = 1000  # from which the typical size is taken
 # Normals and constraints ignore motions at the level of a file's rounding, so the steps of a shape
 # must not shrink that far.
 _SHAPE_ATTEMPTS = 2
@@ -35,7 +37,8 @@ def differentiate_step(
     part: MeshedPart, backend: Backend, inputs: Values, outputs: Sequence[str], names: Sequence[str]
 ) -> dict[str, dict[str, float]]:
     """Return the derivatives that there are of some outputs by the inputs `names`."""
-    names = [name for name in names if name not in part.geometry.constant_names]
+    constants = part.geometry.constant_names
+    names = [name for name in dict.fromkeys(names) if name not in constants]
     mesh = part.geometry.mesh(inputs)
     at_elements = RunValues(part, "elements", inputs)
     problem = _build(part, mesh, at_elements)
@@ -112,9 +115,9 @@ def _shape_slopes(
     """Return the derivatives (inputs, outputs) through the changes of shape and the levels."""
     geometry = part.geometry
     slopes = np.zeros((len(names), len(sizes)))
-    element_size = np.ptp(mesh.points) / np.cbrt(part.element_count)
+    element_size = _typical_edge(mesh)
     for amount, motion in geometry.motions(inputs):
-        rows = [i for i, name in enumerate(names) if name in amount.names]
+        rows = [names.index(name) for name in set(amount.names).intersection(names)]
         largest = max(motion.max(), -motion.min())
         if not rows or largest == 0:
             continue
@@ -138,6 +141,13 @@ def _shape_slopes(
 
         slopes[i] += slope(with_level, first_step(inputs[names[i]]), sizes, _SHAPE_ATTEMPTS)
     return slopes
+
+
+def _typical_edge(mesh: meshio.Mesh) -> float:
+    """Return the median length of an edge, from some elements of the largest block."""
+    cells = max((block.cells for block in topology_of(mesh).blocks), key=len)
+    ends = mesh.points[cells[:: len(cells) // _SAMPLED_ELEMENTS + 1, :2]]
+    return float(np.median(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)))
 
 
 def _amount_slope(amount: Quantity, inputs: Values, name: str) -> Array:
