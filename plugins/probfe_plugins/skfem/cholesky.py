@@ -17,6 +17,7 @@ from scipy import linalg, sparse
 
 from probfe.toolkit import Array
 from probfe_plugins.skfem import cholesky_kernels as kernels
+from probfe_plugins.skfem import lanes
 from probfe_plugins.skfem.cholesky_ordering import nested_dissection
 
 # A heuristic: this many right-hand sides share a pass over the factor. More would leave the cache.
@@ -112,7 +113,8 @@ class CholeskyPlan:
         """Place each supernode's columns in the factor, and its update in the working memory."""
         widths = 3 * self._widths
         heights = 3 * self._heights
-        self._factor_starts = _starts(widths * (widths + 3) // 2 + widths * heights)
+        self._factor_starts = _starts(kernels.stored_entries(self._widths, self._heights))
+        self._largest_front = int((widths + heights).max(initial=0))
         self._update_starts, self._update_entries = _place_updates(self._parents, heights**2)
         self._panel_entries = int((widths * (widths + heights)).max(initial=0))
         self.entries = int(self._factor_starts[-1])
@@ -215,12 +217,13 @@ class CholeskyFactor:
         by_node = np.ascontiguousarray(loads, dtype=float).reshape(len(loads), len(plan.order), 3)
         solutions = np.empty_like(by_node)
         fronts = plan._front_starts, plan._front_nodes, plan._widths
+        local = np.empty((_LOADS_PER_PASS, plan._largest_front + lanes.WIDTH))
         for start in range(0, len(loads), _LOADS_PER_PASS):
             batch = slice(start, start + _LOADS_PER_PASS)
             vectors = np.take(by_node[batch], plan.order, axis=1)
             vectors *= self._scales
-            kernels.substitute_forward(*fronts, self._values, vectors)
-            kernels.substitute_backward(*fronts, self._values, vectors)
+            kernels.substitute_forward(*fronts, self._values, vectors, local)
+            kernels.substitute_backward(*fronts, self._values, vectors, local)
             kernels.unscale(vectors, self._scales, plan.order, solutions[batch])
         return solutions.reshape(loads.shape)
 

@@ -7,22 +7,28 @@ held in two parts, in column-major order, of which only the lower triangles are 
 - The `panel` has the supernode's own columns: first their square, and then the rows below it.
 - The update is the square of the other nodes. It starts at `update_starts[s]` in `updates`.
 
-The factor's `values` have the three columns of each node in turn, each from the node's first row to
-the end of its front. The diagonal entries are stored as their reciprocals.
-
-Inner loops run over slices from index 0. numba then needs no test for a negative index, and can use
-vector instructions.
+The factor's `values` have the three columns of each node in turn, laid out so that a solve reads
+them in one stream. First comes the lower triangle of the node's own block, column by column, with
+the reciprocals of its diagonal entries. Then come the later rows of the front, in groups that start
+at multiples of four rows and are filled up with zeros. A group has four entries of each column.
 """
 
 import numpy as np
 
 from probfe.toolkit import Array
+from probfe_plugins.skfem import lanes
 from probfe_plugins.skfem.kernels import compiled, inlined
 
 # A heuristic: to save a front, a supernode may gain this many blocks of zeros, and this share of
 # the square of the front's height. The zeros then cost about as much in a hundred solves.
 _ZEROS_PER_FRONT = 24
 _ZEROS_PER_UPDATE_BLOCK = 0.005
+
+_TRIANGLE_ENTRIES = 6
+_GROUP_ROWS = lanes.WIDTH
+_GROUP_ENTRIES = 3 * _GROUP_ROWS
+# A heuristic: a solve requests the factor's entries from memory this far ahead of their use.
+_PREFETCH_ENTRIES = 512
 
 _NEGLIGIBLE_ENTRY = 1e-30  # smaller entries come near float32's slow subnormal numbers
 
@@ -185,33 +191,64 @@ def add_updates(
                 _add_at(target, rows[first:], entries[3 * first :])
 
 
+def stored_entries(widths: Array, heights: Array) -> Array:
+    """Return how many of the `values` each supernode has, from its numbers of nodes."""
+    groups = -(-3 * (widths + heights) // _GROUP_ROWS)
+    groups_above = np.cumsum(3 * np.arange(widths.max(initial=0) + 1) // _GROUP_ROWS)
+    return _TRIANGLE_ENTRIES * widths + _GROUP_ENTRIES * (widths * groups - groups_above[widths])
+
+
+@inlined
+def _groups(node: int, node_count: int) -> tuple[int, int]:
+    """Return the first row of the first group below a node of a front, and the end of the last."""
+    first = 3 * (node + 1) // _GROUP_ROWS * _GROUP_ROWS
+    return first, (3 * node_count + _GROUP_ROWS - 1) // _GROUP_ROWS * _GROUP_ROWS
+
+
+@compiled
+def store_columns(panel: Array, width: int, height: int, values: Array) -> None:
+    """Copy a factorised panel to the start of `values`."""
+    column = np.empty(width + height + _GROUP_ROWS)
+    start = 0
+    for node in range(width // 3):
+        first_row, end_row = _groups(node, (width + height) // 3)
+        target = values[start + _TRIANGLE_ENTRIES :]
+        for j in range(3 * node, 3 * node + 3):
+            square = panel[j * width :]
+            below = panel[width * width + j * height :]
+            for i in range(j, 3 * node + 3):
+                values[start] = 1 / square[i] if i == j else square[i]
+                start += 1
+            for i in range(first_row, 3 * node + 3):
+                column[i] = 0
+            _copy(square[3 * node + 3 : width], column[3 * node + 3 :])
+            _copy(below[:height], column[width:])
+            for i in range(width + height, end_row):
+                column[i] = 0
+            for group in range((end_row - first_row) // _GROUP_ROWS):
+                source = np.uint64(first_row + _GROUP_ROWS * group)
+                place = np.uint64(_GROUP_ENTRIES * group + _GROUP_ROWS * (j - 3 * node))
+                for i in range(_GROUP_ROWS):
+                    target[place + np.uint64(i)] = column[source + np.uint64(i)]
+        start += 3 * (end_row - first_row)
+
+
 @inlined
 def _copy(source: Array, target: Array) -> None:
     for i in range(len(source)):
         target[i] = 0 if abs(source[i]) < _NEGLIGIBLE_ENTRY else source[i]
 
 
-@compiled
-def store_columns(panel: Array, width: int, height: int, values: Array) -> None:
-    """Copy a factorised panel to the start of `values`."""
-    end = 0
-    for j in range(width):
-        first = j - j % 3
-        _copy(panel[j * width + first : (j + 1) * width], values[end:])
-        values[end + j - first] = 1 / panel[j * width + j]
-        end += width - first
-        below = width * width + j * height
-        _copy(panel[below : below + height], values[end:])
-        end += height
-
-
 @inlined
 def _gather(vectors: Array, nodes: Array, local: Array) -> None:
+    """Copy the vectors' values at a front's nodes, and fill up the last group with zeros."""
     for r in range(len(vectors)):
         for i in range(len(nodes)):
             node = np.uint64(nodes[i])
             for a in range(3):
                 local[r, 3 * i + a] = vectors[r, node, a]
+        for i in range(_GROUP_ROWS):
+            local[r, 3 * len(nodes) + i] = 0
 
 
 @inlined
@@ -223,59 +260,76 @@ def _scatter(local: Array, nodes: Array, vectors: Array) -> None:
                 vectors[r, node, a] = local[r, 3 * i + a]
 
 
+@inlined
+def _sum(value: lanes.Lanes) -> float:
+    total = 0.0
+    for i in range(lanes.WIDTH):
+        total += lanes.lane(value, i)
+    return total
+
+
 @compiled
 def substitute_forward(
-    starts: Array, nodes: Array, widths: Array, values: Array, vectors: Array
+    starts: Array, nodes: Array, widths: Array, values: Array, vectors: Array, local: Array
 ) -> None:
-    """Multiply `vectors` (count, nodes, 3) in place by the inverse of L."""
-    local = np.empty((len(vectors), 3 * vectors.shape[1]))
+    """Multiply `vectors` (count, nodes, 3) in place by the inverse of L.
+
+    `local` is working memory, with a row for each vector that is a group longer than any front.
+    """
     start = 0
     for s in range(len(widths)):
         front = nodes[starts[s] : starts[s + 1]]
         _gather(vectors, front, local)
-        for j in range(widths[s]):
-            length = 3 * (len(front) - j)
-            first = values[start:]
-            second = values[start + length :]
-            third = values[start + 2 * length :]
-            start += 3 * length
+        for node in range(widths[s]):
+            first_row, end_row = _groups(node, len(front))
             for r in range(len(vectors)):
-                v = local[r, 3 * j :]
-                x = v[0] * first[0]
-                y = (v[1] - x * first[1]) * second[1]
-                z = (v[2] - x * first[2] - y * second[2]) * third[2]
-                v[0], v[1], v[2] = x, y, z
-                for i in range(np.uint64(3), np.uint64(length)):
-                    v[i] -= x * first[i] + y * second[i] + z * third[i]
+                x = local[r, 3 * node] * values[start]
+                y = (local[r, 3 * node + 1] - x * values[start + 1]) * values[start + 3]
+                z = local[r, 3 * node + 2] - x * values[start + 2] - y * values[start + 4]
+                z *= values[start + 5]
+                k = start + _TRIANGLE_ENTRIES
+                offset = r * local.shape[1]
+                for i in range(offset + first_row, offset + end_row, _GROUP_ROWS):
+                    lanes.prefetch(values, k + _PREFETCH_ENTRIES)
+                    rest = lanes.load(local, i) - x * lanes.load(values, k)
+                    rest = rest - y * lanes.load(values, k + _GROUP_ROWS)
+                    lanes.store(local, i, rest - z * lanes.load(values, k + 2 * _GROUP_ROWS))
+                    k += _GROUP_ENTRIES
+                local[r, 3 * node], local[r, 3 * node + 1], local[r, 3 * node + 2] = x, y, z
+            start += _TRIANGLE_ENTRIES + 3 * (end_row - first_row)
         _scatter(local, front, vectors)
 
 
 @compiled
 def substitute_backward(
-    starts: Array, nodes: Array, widths: Array, values: Array, vectors: Array
+    starts: Array, nodes: Array, widths: Array, values: Array, vectors: Array, local: Array
 ) -> None:
-    """Multiply `vectors` (count, nodes, 3) in place by the inverse of L^T."""
-    local = np.empty((len(vectors), 3 * vectors.shape[1]))
-    start = len(values)
+    """Multiply `vectors` in place by the inverse of L^T. See `substitute_forward`."""
+    end = len(values)
     for s in range(len(widths) - 1, -1, -1):
         front = nodes[starts[s] : starts[s + 1]]
         _gather(vectors, front, local)
-        for j in range(widths[s] - 1, -1, -1):
-            length = 3 * (len(front) - j)
-            start -= 3 * length
-            first = values[start:]
-            second = values[start + length :]
-            third = values[start + 2 * length :]
+        for node in range(widths[s] - 1, -1, -1):
+            first_row, end_row = _groups(node, len(front))
+            start = end - 3 * (end_row - first_row) - _TRIANGLE_ENTRIES
             for r in range(len(vectors)):
-                v = local[r, 3 * j :]
-                x = y = z = 0.0
-                for i in range(np.uint64(3), np.uint64(length)):
-                    x += first[i] * v[i]
-                    y += second[i] * v[i]
-                    z += third[i] * v[i]
-                v[2] = (v[2] - z) * third[2]
-                v[1] = (v[1] - y - second[2] * v[2]) * second[1]
-                v[0] = (v[0] - x - first[1] * v[1] - first[2] * v[2]) * first[0]
+                x_terms = y_terms = z_terms = lanes.pack(0.0, 0.0, 0.0, 0.0)
+                k = end
+                offset = r * local.shape[1] - _GROUP_ROWS
+                for i in range(offset + end_row, offset + first_row, -_GROUP_ROWS):
+                    k -= _GROUP_ENTRIES
+                    lanes.prefetch(values, k - _PREFETCH_ENTRIES)
+                    known = lanes.load(local, i)
+                    x_terms = x_terms + known * lanes.load(values, k)
+                    y_terms = y_terms + known * lanes.load(values, k + _GROUP_ROWS)
+                    z_terms = z_terms + known * lanes.load(values, k + 2 * _GROUP_ROWS)
+                z = (local[r, 3 * node + 2] - _sum(z_terms)) * values[start + 5]
+                y = local[r, 3 * node + 1] - _sum(y_terms) - z * values[start + 4]
+                y *= values[start + 3]
+                x = local[r, 3 * node] - _sum(x_terms) - y * values[start + 1]
+                x = (x - z * values[start + 2]) * values[start]
+                local[r, 3 * node], local[r, 3 * node + 1], local[r, 3 * node + 2] = x, y, z
+            end = start
         _scatter(local, front[: widths[s]], vectors)
 
 

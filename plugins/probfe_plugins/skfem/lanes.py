@@ -82,9 +82,9 @@ _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
 
-def _is_buffer(numba_type: Any) -> bool:
+def _is_buffer(numba_type: Any, dtype: Any = types.float64) -> bool:
     is_array = isinstance(numba_type, types.Array)
-    return is_array and numba_type.layout == "C" and numba_type.dtype == types.float64
+    return is_array and numba_type.layout == "C" and numba_type.dtype == dtype
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -101,6 +101,13 @@ def load(_: Any, array: Any, offset: Any) -> _Signature:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=8)
 
+    def generate_from_single(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer_type = ir.VectorType(ir.FloatType(), WIDTH).as_pointer()
+        address = builder.bitcast(_address(context, builder, signature, values), pointer_type)
+        return builder.fpext(builder.load(address, align=4), _VECTOR)
+
+    if _is_buffer(array, types.float32):
+        return _LANES(array, offset), generate_from_single
     return (_LANES(array, offset), generate) if _is_buffer(array) else None
 
 
