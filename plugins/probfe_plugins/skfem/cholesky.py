@@ -232,8 +232,9 @@ def upper_blocks(matrix: sparse.sparray) -> tuple[Array, Array, Array]:
     """Return the `row_starts`, `columns` and `blocks` of a symmetric SciPy matrix."""
     full = sparse.bsr_array(matrix, blocksize=(3, 3))
     if not full.has_canonical_format:
-        full = full.copy()
-        full.sum_duplicates()
+        full = full.sorted_indices()
+        full = sparse.bsr_array((full.data, full.indices, full.indptr), full.shape)
+        full.sum_duplicates()  # this is a slow loop, which sorting has mostly made needless
     rows = np.repeat(np.arange(len(full.indptr) - 1), np.diff(full.indptr))
     is_upper = full.indices >= rows
     return (
