@@ -11,6 +11,8 @@ import numpy as np
 import pypardiso
 from scipy import sparse
 
+from probfe_plugins.skfem.elements import element_tables
+
 CORNER_COUNTS = {"tetra": 4, "tetra10": 4, "wedge": 6, "hexahedron": 8}
 #: The ends of the edges of a tetrahedron, in the order of its mid-side nodes.
 TETRA10_EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]
@@ -50,8 +52,9 @@ class Peer:
         energy = 2 * self._shear * ngsolve.InnerProduct(trial, test)
         energy += self._lame * ngsolve.Trace(trial) * ngsolve.Trace(test)
         # These are the usual rules of FE codes. NGSolve's own would have more points.
-        orders = {ngsolve.TET: 2 if is_quadratic else 1, ngsolve.HEX: 3, ngsolve.PRISM: 2}
+        orders = {ngsolve.TET: 2 if is_quadratic else 1, ngsolve.HEX: 3}
         rules = {shape: ngsolve.IntegrationRule(shape, order) for shape, order in orders.items()}
+        rules[ngsolve.PRISM] = _wedge_rule()
         form = ngsolve.BilinearForm(self._space, symmetric=True, symmetric_storage=True)
         form += energy.Compile() * ngsolve.dx(intrules=rules)
         return form
@@ -106,6 +109,13 @@ class Peer:
         self._pardiso.set_phase(phase)
         load = np.zeros(len(self._free)) if load is None else load
         return self._pardiso._call_pardiso(self._matrix, load)
+
+
+def _wedge_rule():
+    """Return probfe's integration rule of a wedge, since on a distorted one the rule matters."""
+    tables = element_tables("wedge")
+    points = [(1 - r - s, r, t) for r, s, t in tables.points.tolist()]
+    return ngsolve.IntegrationRule(points, tables.weights.tolist())
 
 
 def _corner_mesh(problem):
