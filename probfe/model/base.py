@@ -318,6 +318,10 @@ class Model(ABC):
         """
         return None
 
+    def _allowed_differences(self, sizes: Mapping[str, float], /) -> Mapping[str, float]:
+        """Return by how much outputs of these sizes may differ when a run is repeated, if known."""
+        return {}
+
     def _estimate_mesh_error(
         self, point: Mapping[str, float], outputs: Sequence[str], /
     ) -> MeshEstimate | None:

@@ -19,6 +19,7 @@ from superposed_parts import (
     bar_model,
     draw,
     in_one_batch,
+    tapered_bar,
 )
 
 slow = pytest.mark.slow
@@ -194,3 +195,20 @@ def test_a_map_is_that_of_full_solves(stress):
     assert solving.backend.solves >= 12
     assert result.mean == pytest.approx(expected.mean, abs=1e-6 * np.abs(expected.mean).max())
     assert result.std == pytest.approx(expected.std, abs=1e-6 * expected.std.max())
+
+
+@slow
+def test_a_store_of_superposed_runs_passes_its_check_by_a_solve(ccx, tmp_path):
+    def study():
+        outputs = {"peak": {"stress": "von-mises"}, "zero": {"reaction": "z", "on": "r0"}}
+        model = bar_model(
+            tapered_bar((2, 1, 1)),
+            "calculix",
+            loads={"on": "r1", "force": ["Fx", "Fy", 0]},
+            outputs=outputs | {"R": OTHERS["reaction"]},
+        )
+        variables = {name: LOADS[name] for name in model.inputs}
+        return Study(model, variables, "50 - peak", store=tmp_path / "runs.db", mesh_error=False)
+
+    assert study().reliability("monte-carlo", samples=50).calls == 50
+    assert study().reliability("monte-carlo", samples=50).calls == 0

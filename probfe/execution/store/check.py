@@ -50,12 +50,17 @@ class Check:
 
 
 def check_stored_runs(
-    stored: Sequence[Run], repeat: Repeat, used: Collection[str] | None, longest: float
+    stored: Sequence[Run],
+    repeat: Repeat,
+    used: Collection[str] | None,
+    longest: float,
+    allowed_differences: Callable[[Mapping[str, float]], Mapping[str, float]],
 ) -> Check:
     """Repeat one of the stored runs that took no more than `longest` seconds, and compare.
 
     `used` has the names that the analysis needs, or is None if it needs every output. Any other
-    output may differ from run to run, as a solver's own timing does.
+    output may differ from run to run, as a solver's own timing does. `allowed_differences` is the
+    model's method of that name.
     """
     exact = [run for run in stored if run.error is None and not run.tolerance]
     affordable = [run for run in exact if run.seconds <= longest]
@@ -67,6 +72,9 @@ def check_stored_runs(
     if new.error is not None:
         return Check(Outcome.FAILED, f"it failed: {new.error.rstrip('.')}")
     scales = _typical_magnitudes(exact)
+    sizes = {name: max(scales[name], np.abs(value).max()) for name, value in old.outputs.items()}
+    for name, allowed in allowed_differences(sizes).items():
+        scales[name] = max(scales[name], allowed / _RELATIVE_TOLERANCE)
     different = _different_outputs(old, new, scales)
     if not different:
         return Check(Outcome.SAME)

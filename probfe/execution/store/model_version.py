@@ -257,7 +257,9 @@ class ModelVersion:
             return run
 
         stored = self._store.some_runs(self.name, store_check.RUNS_TO_CHOOSE_FROM)
-        check = store_check.check_stored_runs(stored, repeat_and_record, used, longest)
+        check = store_check.check_stored_runs(
+            stored, repeat_and_record, used, longest, self._model._allowed_differences
+        )
         # A model that keeps a table in memory reads it in this run alone.
         self._uses_of_check = uses
         if check.outcome is Outcome.SAME:

@@ -16,13 +16,13 @@ from probfe.fe.problem import Problem
 from probfe.part.conditions import Conditions
 from probfe.part.meshed_part import MeshedPart
 from probfe.part.parameters import Quantity, Values
-from probfe.part.superposition.batch import Batch, field_inputs, geometry_inputs, is_spatial
+from probfe.part.superposition.batch import Batch, field_inputs, geometry_inputs
 from probfe.part.superposition.stiffness import Factors, common_factor, compare_stiffness
 from probfe.part.superposition.stored_solutions import StoredSolutions
 
-# These are heuristics: the runs for which a constant that varies over the part is in memory at
-# once, and the share by which the declared terms may miss a problem's own loading.
-_SPATIAL_CHUNK = 8
+# These are heuristics: how many values of the materials' constants are compared at once, and the
+# share by which the declared terms may miss a problem's own loading.
+_CHUNK_VALUES = 100_000
 _AGREEMENT = 1e-9
 
 
@@ -82,6 +82,8 @@ class DeclaredLoads:
             }
             for kind in Factors._fields
         }
+        #: The values of those constants in the run `values`, once they have been needed.
+        self._references: dict[str, Array] = {}
 
         mesh = part.geometry.mesh(values)
         terms = conditions._load_terms(mesh, part.values_at("elements", values), step)
@@ -132,12 +134,14 @@ class DeclaredLoads:
         if all(n not in batch.columns and batch.first[n] == self._values[n] for n in names):
             return 1.0
         quantities = self._constants[kind]
-        is_field = any(is_spatial(self._part, quantity) for quantity in quantities)
-        size = _SPATIAL_CHUNK if is_field else batch.count
-        (reference,) = self._evaluate(quantities, Batch(self._values, {}))
+        if kind not in self._references:
+            self._references[kind] = self._evaluate(quantities, Batch(self._values, {}))[0]
+        reference = self._references[kind]
+        size = max(_CHUNK_VALUES // len(reference), 1)
         factors = []
         for start in range(0, batch.count, size):
-            chunk = batch.select(np.arange(start, min(start + size, batch.count)))
+            rows = np.arange(start, min(start + size, batch.count))
+            chunk = batch if len(rows) == batch.count else batch.select(rows)
             try:
                 factors.append(common_factor(self._evaluate(quantities, chunk), reference))
             except DomainError:

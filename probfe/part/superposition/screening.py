@@ -47,7 +47,7 @@ class Measure(NamedTuple):
 def find_measure(kind: str, name: str) -> Measure:
     """Return a measure of "stress", "strain" or "displacement"."""
     if kind == "displacement" and name == "magnitude":
-        return Measure(name, lambda vectors: np.linalg.norm(vectors, axis=-1), 1.0, False)
+        return Measure(name, lambda vectors: np.sqrt(vectors**2 @ np.ones(3)), 1.0, False)
     if kind == "displacement":
         return Measure(name, lambda vectors: vectors[..., "xyz".index(name)], 1.0, True)
     if name in stress.COMPONENTS:
