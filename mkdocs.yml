@@ -102,6 +102,7 @@ nav:
       - theory/elements.md
       - theory/fe-solver.md
       - theory/adjoint.md
+      - theory/superposition.md
       - theory/mesh-error.md
   - Implant models:
       - implants/hip-stem.md
