@@ -39,10 +39,9 @@ class BlockMatrix:
         if constrained is None:
             constrained = np.zeros((self.node_count, 3), dtype=bool)
         self._diagonal_inverses = gauss_seidel.apply_constraints(
-            self.row_starts, self.columns, self.blocks, constrained
+            self.row_starts, self.columns, self.blocks, constrained, self._smoother_blocks
         )
-        self._smoother_blocks[:] = self.blocks
-        self._diagonal = self.blocks[self.row_starts[:-1], ::4]
+        self._diagonal = self.blocks.take(self.row_starts[:-1], axis=0)[:, ::4].copy()
 
     def diagonal(self) -> Array:
         """Return the diagonal entries, with shape (nodes, 3). The array must not be changed."""

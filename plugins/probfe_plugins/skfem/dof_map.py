@@ -105,7 +105,7 @@ class DofMap:
             if earlier is not None:
                 self._followed = self._followed + earlier._followed
             graph = _with_followed_nodes(graph, self._followed)
-            hubs = find_hubs(graph)
+            hubs = _find_hubs(graph)
         self._subdomain_of_node: Array
         if earlier is not None and earlier._separates(graph):
             self.order: Array = earlier.order
@@ -124,8 +124,8 @@ class DofMap:
             self.constrained = self.held | self._links.eliminated[self.order]
         self.held[self.sliding] = self.constrained[self.sliding] = False
 
-        upper = sparse.triu(graph[self.order][:, self.order], format="csr")
-        upper.sort_indices()
+        upper = _upper_triangle(graph, self.order, self.inverse_order)
+        del graph
         # The indices are unsigned, so that the compiled loops need no test for negative ones.
         self.row_starts = upper.indptr.astype(np.uint32)
         self.columns = upper.indices.astype(np.uint32)
@@ -227,6 +227,20 @@ def _node_graph(node_count: int, connectivities: list[Array]) -> sparse.csr_arra
     return incidence.T.tocsr() @ incidence
 
 
+def _upper_triangle(
+    graph: sparse.csr_array, order: Array, inverse_order: Array
+) -> sparse.csr_array:
+    """Return the upper triangle of a renumbered graph, in less memory than `sparse.triu` needs."""
+    numbers = inverse_order.astype(np.int32)
+    columns = numbers[graph.indices]
+    is_upper = columns >= np.repeat(numbers, np.diff(graph.indptr))
+    upper = sparse.csr_array((is_upper, columns, graph.indptr.copy()), graph.shape)
+    upper.eliminate_zeros()
+    upper = upper[order]
+    upper.sort_indices()
+    return upper
+
+
 def _with_followed_nodes(graph: sparse.csr_array, followed: sparse.csr_array) -> sparse.csr_array:
     """Return the graph of T^T K T, from that of K and the nodes that each node follows."""
     half = followed.T @ graph
@@ -234,20 +248,20 @@ def _with_followed_nodes(graph: sparse.csr_array, followed: sparse.csr_array) ->
     return sparse.csr_array(graph + half + half.T)
 
 
-def find_hubs(graph: sparse.csr_array) -> Array:
+def _find_hubs(graph: sparse.csr_array) -> Array:
     """Return the nodes with very many neighbours, such as the reference node of a rigid face."""
     limit = max(_MIN_HUB_NEIGHBOURS, graph.shape[0] ** (2 / 3))
     return np.flatnonzero(np.diff(graph.indptr) > limit)
 
 
-def narrow_band_order(graph: sparse.csr_array, hubs: Array) -> Array:
+def _narrow_band_order(graph: sparse.csr_array, hubs: Array) -> Array:
     """Return the reverse Cuthill-McKee order of a graph without its hubs, and then the hubs."""
     if len(hubs) == 0:
         return csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int64)
     others = np.delete(np.arange(graph.shape[0]), hubs)
     if len(others) == 0:
         return hubs
-    return np.r_[others[narrow_band_order(graph[others][:, others], hubs[:0])], hubs]
+    return np.r_[others[_narrow_band_order(graph[others][:, others], hubs[:0])], hubs]
 
 
 def _partition(graph: sparse.csr_array, subdomain_count: int, hubs: Array) -> tuple[Array, Array]:
@@ -255,8 +269,8 @@ def _partition(graph: sparse.csr_array, subdomain_count: int, hubs: Array) -> tu
 
     The separator counts as the subdomain after the last, and has the hubs.
     """
-    order = narrow_band_order(graph, hubs)
-    subdomain = np.argsort(order) * subdomain_count // len(order)
+    order = _narrow_band_order(graph, hubs)
+    subdomain = (np.argsort(order) * subdomain_count // len(order)).astype(np.int8)
     subdomain[hubs] = subdomain_count
     lowest_neighbouring = np.minimum.reduceat(subdomain[graph.indices], graph.indptr[:-1])
     subdomain[lowest_neighbouring < subdomain] = subdomain_count

@@ -12,9 +12,9 @@ pass over the blocks.
 import numpy as np
 
 from probfe.toolkit import Array, jit_compiler
-from probfe_plugins.skfem import simd
+from probfe_plugins.skfem import lanes, triples
 from probfe_plugins.skfem.kernels import inlined
-from probfe_plugins.skfem.simd import Triple
+from probfe_plugins.skfem.lanes import Lanes
 
 # Sums are not reordered here, because rows are too short to gain from that.
 compiled = jit_compiler(nogil=True, fastmath={"contract"}, error_model="numpy")
@@ -23,96 +23,98 @@ compiled = jit_compiler(nogil=True, fastmath={"contract"}, error_model="numpy")
 _PREFETCH_ENTRIES = 9 * 48
 
 #: The three rows of a block, or three sums that belong to them.
-Rows = tuple[Triple, Triple, Triple]
+Rows = tuple[Lanes, Lanes, Lanes]
 
 
 @inlined
 def _load_block(blocks: Array, k: int) -> Rows:
     return (
-        simd.load_ahead(blocks, 9 * k),
-        simd.load_ahead(blocks, 9 * k + 3),
-        simd.load(blocks, 9 * k + 6),
+        triples.load_ahead(blocks, 9 * k),
+        triples.load_ahead(blocks, 9 * k + 3),
+        triples.load(blocks, 9 * k + 6),
     )
+
+
+@inlined
+def _zero() -> Lanes:
+    return lanes.pack(0.0, 0.0, 0.0, 0.0)
 
 
 @inlined
 def _zero_rows() -> Rows:
-    zero = simd.repeat(0.0)
-    return zero, zero, zero
+    return _zero(), _zero(), _zero()
 
 
 @inlined
-def _add_terms(block: Rows, value: Triple, terms: Rows) -> Rows:
+def _add_terms(block: Rows, value: Lanes, terms: Rows) -> Rows:
     """Add the terms of a block times a value. `_total` gives the product from them."""
-    return (
-        simd.multiply_add(block[0], value, terms[0]),
-        simd.multiply_add(block[1], value, terms[1]),
-        simd.multiply_add(block[2], value, terms[2]),
-    )
+    return block[0] * value + terms[0], block[1] * value + terms[1], block[2] * value + terms[2]
 
 
 @inlined
-def _total(terms: Rows) -> Triple:
-    return simd.sums(terms[0], terms[1], terms[2])
+def _total(terms: Rows) -> Lanes:
+    return triples.sums(terms[0], terms[1], terms[2])
 
 
 @inlined
-def _add_transposed(block: Rows, components: Rows, total: Triple) -> Triple:
-    """Add the transpose of a block times a value, whose components come from `simd.spread`."""
-    total = simd.multiply_add(block[0], components[0], total)
-    total = simd.multiply_add(block[1], components[1], total)
-    return simd.multiply_add(block[2], components[2], total)
+def _add_transposed(block: Rows, components: Rows, total: Lanes) -> Lanes:
+    """Add the transpose of a block times a value, whose components come from `triples.spread`."""
+    return total + block[0] * components[0] + block[1] * components[1] + block[2] * components[2]
 
 
 @inlined
-def _scatter(
-    columns: Array, blocks: Array, first: int, end: int, value: Triple, out: Array
-) -> None:
+def _scatter(columns: Array, blocks: Array, first: int, end: int, value: Lanes, out: Array) -> None:
     """Add the transposes of a range of blocks, times a value, to `out` at their columns."""
-    components = simd.spread(value)
+    components = triples.spread(value)
     for k in range(first, end):
         j = 3 * np.int64(columns[np.uint64(k)])
-        simd.store(out, j, _add_transposed(_load_block(blocks, k), components, simd.load(out, j)))
+        triples.store(
+            out, j, _add_transposed(_load_block(blocks, k), components, triples.load(out, j))
+        )
 
 
 @inlined
-def _gather(columns: Array, blocks: Array, first: int, end: int, vector: Array) -> Triple:
+def _gather(columns: Array, blocks: Array, first: int, end: int, vector: Array) -> Lanes:
     """Return the sum of a range of blocks, each times the vector at its column."""
     terms = _zero_rows()
     for k in range(first, end):
-        simd.prefetch(blocks, 9 * k + _PREFETCH_ENTRIES)
-        value = simd.load(vector, 3 * np.int64(columns[np.uint64(k)]))
+        lanes.prefetch(blocks, 9 * k + _PREFETCH_ENTRIES)
+        value = triples.load(vector, 3 * np.int64(columns[np.uint64(k)]))
         terms = _add_terms(_load_block(blocks, k), value, terms)
     return _total(terms)
 
 
 @inlined
-def _solve_diagonal(inverses: Array, i: int, force: Triple) -> Triple:
-    return _add_transposed(_load_block(inverses, i), simd.spread(force), simd.repeat(0.0))
+def _solve_diagonal(inverses: Array, i: int, force: Lanes) -> Lanes:
+    return _add_transposed(_load_block(inverses, i), triples.spread(force), _zero())
 
 
 @compiled
 def apply_constraints(
-    row_starts: Array, columns: Array, blocks: Array, constrained: Array
+    row_starts: Array, columns: Array, blocks: Array, constrained: Array, copy: Array
 ) -> Array:
     """Decouple the constrained DOFs in place, and return the inverses of the blocks of D.
 
-    The rows and columns of those DOFs are set to zero, except for their diagonal entries.
+    The rows and columns of those DOFs are set to zero, except for their diagonal entries. The
+    blocks are written to `copy` too, while they are in the cache.
     """
     inverses = np.empty((len(constrained), 9))
+    entries = blocks.reshape(-1)
+    copied_entries = copy.reshape(-1)
     has_constraint = constrained[:, 0] | constrained[:, 1] | constrained[:, 2]
     for i in range(len(constrained)):
         for k in range(row_starts[i], row_starts[i + 1]):
             j = columns[k]
             if has_constraint[i] or has_constraint[j]:
-                for a in range(3):
-                    for b in range(3):
-                        is_diagonal = k == row_starts[i] and a == b
-                        if (constrained[i, a] or constrained[j, b]) and not is_diagonal:
-                            blocks[k, 3 * a + b] = 0.0
+                for n in range(9):
+                    is_diagonal = i == j and n % 4 == 0
+                    if (constrained[i, n // 3] or constrained[j, n % 3]) and not is_diagonal:
+                        blocks[k, n] = 0.0
         d = blocks[row_starts[i]]
         if d[0] == 0:  # a node in no element
             d[0] = d[4] = d[8] = 1.0
+        for entry in range(np.uint64(9) * row_starts[i], np.uint64(9) * row_starts[i + 1]):
+            copied_entries[entry] = entries[entry]
         # These are the cofactors of the symmetric diagonal block.
         xx = d[4] * d[8] - d[5] ** 2
         xy = d[2] * d[5] - d[1] * d[8]
@@ -121,8 +123,8 @@ def apply_constraints(
         yz = d[1] * d[2] - d[0] * d[5]
         zz = d[0] * d[4] - d[1] ** 2
         scale = 1 / (d[0] * xx + d[1] * xy + d[2] * xz)
-        for a, entry in enumerate((xx, xy, xz, xy, yy, yz, xz, yz, zz)):
-            inverses[i, a] = scale * entry
+        for a, cofactor in enumerate((xx, xy, xz, xy, yy, yz, xz, yz, zz)):
+            inverses[i, a] = scale * cofactor
     return inverses
 
 
@@ -156,16 +158,16 @@ def multiply(
     """Add the product with a range of rows of D + U, and those columns of U^T, to `out`."""
     for i in range(start, stop):
         diagonal = np.int64(row_starts[i])
-        value = simd.load(vector, 3 * i)
-        components = simd.spread(value)
+        value = triples.load(vector, 3 * i)
+        components = triples.spread(value)
         terms = _add_terms(_load_block(blocks, diagonal), value, _zero_rows())
         for k in range(diagonal + 1, np.int64(row_starts[i + 1])):
-            simd.prefetch(blocks, 9 * k + _PREFETCH_ENTRIES)
+            lanes.prefetch(blocks, 9 * k + _PREFETCH_ENTRIES)
             j = 3 * np.int64(columns[np.uint64(k)])
             block = _load_block(blocks, k)
-            terms = _add_terms(block, simd.load(vector, j), terms)
-            simd.store(out, j, _add_transposed(block, components, simd.load(out, j)))
-        simd.store(out, 3 * i, simd.add(simd.load(out, 3 * i), _total(terms)))
+            terms = _add_terms(block, triples.load(vector, j), terms)
+            triples.store(out, j, _add_transposed(block, components, triples.load(out, j)))
+        triples.store(out, 3 * i, triples.load(out, 3 * i) + _total(terms))
 
 
 @compiled
@@ -189,11 +191,11 @@ def pre_smooth(
         end = np.int64(row_starts[i + 1])
         terms = _zero_rows()
         for k in range(end - 1, first - 1, -1):  # so that memory is read in one stream
-            simd.prefetch(blocks, 9 * k - _PREFETCH_ENTRIES)
-            neighbour = simd.load(estimate, 3 * np.int64(columns[np.uint64(k)]))
+            lanes.prefetch(blocks, 9 * k - _PREFETCH_ENTRIES)
+            neighbour = triples.load(estimate, 3 * np.int64(columns[np.uint64(k)]))
             terms = _add_terms(_load_block(blocks, k), neighbour, terms)
-        value = _solve_diagonal(inverses, i, simd.subtract(simd.load(load, 3 * i), _total(terms)))
-        simd.store(estimate, 3 * i, value)
+        value = _solve_diagonal(inverses, i, triples.load(load, 3 * i) - _total(terms))
+        triples.store(estimate, 3 * i, value)
         _scatter(columns, blocks, first, end, value, lower_product)
 
 
@@ -216,10 +218,10 @@ def post_smooth(
     for i in range(start, stop):
         first = np.int64(row_starts[i]) + 1
         end = np.int64(row_starts[i + 1])
-        force = simd.subtract(simd.load(load, 3 * i), simd.load(lower_product, 3 * i))
-        force = simd.subtract(force, _gather(columns, blocks, first, end, estimate))
+        force = triples.load(load, 3 * i) - triples.load(lower_product, 3 * i)
+        force = force - _gather(columns, blocks, first, end, estimate)
         value = _solve_diagonal(inverses, i, force)
-        simd.store(estimate, 3 * i, value)
+        triples.store(estimate, 3 * i, value)
         _scatter(columns, blocks, first, end, value, lower_product)
 
 
@@ -230,7 +232,7 @@ def multiply_rows(row_starts: Array, columns: Array, blocks: Array, vector: Arra
     for i in range(len(product)):
         first = np.int64(row_starts[i])
         end = np.int64(row_starts[i + 1])
-        simd.store(product, 3 * i, _gather(columns, blocks, first, end, vector))
+        triples.store(product, 3 * i, _gather(columns, blocks, first, end, vector))
     return product
 
 
@@ -242,7 +244,7 @@ def add_transposed_product(
     for i in range(len(vector)):
         first = np.int64(row_starts[i])
         end = np.int64(row_starts[i + 1])
-        _scatter(columns, blocks, first, end, simd.load(vector, 3 * i), out)
+        _scatter(columns, blocks, first, end, triples.load(vector, 3 * i), out)
 
 
 @compiled
@@ -250,11 +252,11 @@ def interpolate(row_starts: Array, columns: Array, weights: Array, vector: Array
     """Return the product with a matrix that has one weight for the three DOFs of a node."""
     product = np.empty((len(row_starts) - 1, 3))
     for i in range(len(product)):
-        total = simd.repeat(0.0)
+        total = _zero()
         for k in range(row_starts[i], row_starts[i + 1]):
-            value = simd.load(vector, 3 * np.int64(columns[k]))
-            total = simd.multiply_add(simd.repeat(weights[k]), value, total)
-        simd.store(product, 3 * i, total)
+            value = triples.load(vector, 3 * np.int64(columns[k]))
+            total = total + weights[k] * value
+        triples.store(product, 3 * i, total)
     return product
 
 
@@ -304,8 +306,8 @@ def add_galerkin_product(
                 else:
                     block = _load_block(blocks, np.int64(k))
                 for m in range(corner_starts[j], corner_starts[j + 1]):
-                    factor = simd.repeat(weight * weights[m])
+                    factor = weight * weights[m]
                     for a in range(3):
                         at = 9 * np.int64(corners[m]) + 3 * a
-                        simd.store(row, at, simd.multiply_add(factor, block[a], simd.load(row, at)))
+                        triples.store(row, at, triples.load(row, at) + factor * block[a])
         _move_row(row, corner, neighbours, out)

@@ -29,6 +29,7 @@ _MAX_STEPS_TO_BOUND = 50  # after so many, it means more than the eigenvalues do
 _MIN_REDUCTION_TO_JUDGE = 5.0
 _SLOWEST_PACE = 200.0  # this stands for an iteration that makes no progress
 _RESTART_ITERATIONS = 2  # what starting the iteration afresh costs
+_MIN_WASTE_SHARE = 0.5  # of the work of a set-up, before one interrupts an iteration
 _SWITCH_MARGIN = 1.25  # by which the other preconditioner must be better, as work is approximate
 # The further matrices that are reckoned with: a few at first, and more once a second one has come.
 _FIRST_HORIZON = 4
@@ -50,7 +51,11 @@ class Strategy:
         kept = nodes_of_bad_elements(discretized)
         self._direct = Direct(stiffness)
         is_mostly_bad = kept.mean() > _MAX_BAD_SHARE
-        self._two_grid = TwoGrid(stiffness, kept & (not is_mostly_bad))
+        # The entries of a factor grow as the nodes to the power 4/3.
+        kept_bytes = self._direct.factorisation.size.bytes * kept.mean() ** (4 / 3)
+        if is_mostly_bad or kept_bytes > MAX_FACTOR_BYTES:
+            kept = nodes_of_bad_elements(discretized, only_worst=True)
+        self._two_grid = TwoGrid(stiffness, kept)
         self.current: Preconditioner = self._two_grid
         #: The work that the other preconditioner would have saved.
         self._saving_by_switch = 0.0
@@ -102,7 +107,10 @@ class Strategy:
         staying = going_on
         if current.is_outdated:
             renewed = current.set_up_work + _fresh_work(current, remaining)
-            staying = min(going_on, renewed - self._saving_by_set_up)
+            # An outdated preconditioner often stalls on a few modes, and then gets fast again.
+            wasted = self._saving_by_set_up + self._excess_work(iteration)
+            if iteration.iterations == 0 or wasted > _MIN_WASTE_SHARE * current.set_up_work:
+                staying = min(going_on, renewed - self._saving_by_set_up)
         if self._other_is_cheaper(staying + self._saving_by_switch, remaining, pace):
             self._record(iteration)
             self._switch()
@@ -125,7 +133,7 @@ class Strategy:
             return False
         if not self._direct_fits(_MAX_SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available):
             return False
-        self._two_grid.fresh_pace = self._two_grid.outdated_pace = math.inf
+        self._two_grid.fresh_pace = self._two_grid.outdated_pace = _SLOWEST_PACE
         self._switch()
         return True
 
@@ -155,15 +163,21 @@ class Strategy:
         self._spent += (steps + 1) * current.iteration_work
         self._reduction += min(max(reduction, 0.0), _FULL_REDUCTION + 1)
         if current.is_outdated:
-            excess = steps - current.fresh_pace * reduction
-            self._saving_by_set_up += max(excess, 0.0) * current.iteration_work
+            self._saving_by_set_up += self._excess_work(iteration)
         if steps >= _MIN_STEPS_TO_JUDGE or reduction >= _MIN_REDUCTION_TO_JUDGE:
             pace = _to_pace(steps, reduction)
             if current.is_outdated:
-                current.outdated_pace = pace
+                current.outdated_pace = (current.outdated_pace + pace) / 2
             else:
                 current.fresh_pace = pace
                 current.outdated_pace = max(current.outdated_pace, pace)
+
+    def _excess_work(self, iteration: ConjugateGradients) -> float:
+        """Return the work that an iteration has taken beyond that after a new set-up."""
+        if iteration.has_broken_down:
+            return 0.0
+        excess = iteration.iterations - self.current.fresh_pace * max(iteration.reduction(), 0.0)
+        return max(excess, 0.0) * self.current.iteration_work
 
     def _pace(self, iteration: ConjugateGradients) -> float:
         """Return the pace that is expected for the rest of an iteration."""
