@@ -239,8 +239,7 @@ def test_multigrid_gives_the_same_answer(monkeypatch):
     problem = loaded_seat(divisions=(4, 8, 8))
     expected = fe.load_backend("skfem").solve(problem).displacement
     monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
-    monkeypatch.setattr(multigrid, "_SMALL_FACTOR_ENTRIES", 0)
-    monkeypatch.setattr(multigrid, "_MAX_ENTRIES_PER_FINE_BLOCK", 0)
+    monkeypatch.setattr(multigrid, "_LARGE_FACTOR_ENTRIES", 0)
     assert_allclose(fe.load_backend("skfem").solve(problem).displacement, expected, atol=1e-6)
 
 

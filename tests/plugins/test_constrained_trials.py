@@ -54,8 +54,7 @@ def count_calls(monkeypatch):
 def test_constraints_take_about_the_iterations_of_one_mesh(aggregates, count_calls, monkeypatch):
     monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
     if aggregates:
-        monkeypatch.setattr(multigrid, "_SMALL_FACTOR_ENTRIES", 0)
-        monkeypatch.setattr(multigrid, "_MAX_ENTRIES_PER_FINE_BLOCK", 0)
+        monkeypatch.setattr(multigrid, "_LARGE_FACTOR_ENTRIES", 0)
     cycles = count_calls(stiffness.StiffnessMatrix, "precondition")
     whole = join(a=block((0, 0, 0), (40, 10, 10), (8, 7, 7)))
     solve(fe.Problem(whole, STEEL, [fe.Support("a.r0")], [fe.Force("a.r1", (1, 2, 3))]))

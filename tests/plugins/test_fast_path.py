@@ -172,8 +172,7 @@ def test_threads_and_multigrid_give_the_same_answers(make, monkeypatch):
     monkeypatch.setattr(threads, "thread_count", lambda allowed, nodes: 3)
     monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
     assert make().evaluate({}) == pytest.approx(plain, rel=1e-6)
-    monkeypatch.setattr(multigrid, "_SMALL_FACTOR_ENTRIES", 0)
-    monkeypatch.setattr(multigrid, "_MAX_ENTRIES_PER_FINE_BLOCK", 0)
+    monkeypatch.setattr(multigrid, "_LARGE_FACTOR_ENTRIES", 0)
     assert make().evaluate({}) == pytest.approx(plain, rel=1e-6)
 
 
@@ -184,8 +183,7 @@ def test_multigrid_on_a_mesh_with_several_levels(monkeypatch):
     )
     factorised = fe.load_backend("skfem").solve(problem).displacement
     monkeypatch.setattr(strategy, "MAX_FACTOR_BYTES", 0)
-    monkeypatch.setattr(multigrid, "_SMALL_FACTOR_ENTRIES", 0)
-    monkeypatch.setattr(multigrid, "_MAX_ENTRIES_PER_FINE_BLOCK", 0)
+    monkeypatch.setattr(multigrid, "_LARGE_FACTOR_ENTRIES", 0)
     found = fe.load_backend("skfem").solve(problem).displacement
     assert found == pytest.approx(factorised, abs=1e-6 * np.abs(factorised).max())
 

@@ -20,7 +20,7 @@ from probfe_plugins.skfem.block_matrix import BlockMatrix
 from probfe_plugins.skfem.cholesky import upper_blocks
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.element_shapes import nodes_of_bad_elements
-from probfe_plugins.skfem.multigrid import coarse_solver, rigid_body_modes
+from probfe_plugins.skfem.multigrid import CoarseSolver, rigid_body_modes
 from probfe_plugins.skfem.prolongation import Prolongation
 from probfe_plugins.skfem.stiffness import StiffnessMatrix
 
@@ -131,7 +131,7 @@ class CoarseGridCorrection:
         rows = self._matrix.block_rows()
         indices = np.flatnonzero(is_held[rows] | is_held[upper.indices])
         self._held_blocks = indices, rows[indices], upper.indices[indices]
-        self._solver = coarse_solver(self._matrix, self._kept, self._fine_blocks)
+        self._solver = CoarseSolver(self._matrix, self._kept, self._fine_blocks)
 
     def _galerkin_product(self, matrix: _Rows, diagonal: Array) -> Array:
         """Return the blocks of P^T K P, with zero in the directions in which corners are held."""

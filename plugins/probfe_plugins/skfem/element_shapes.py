@@ -19,17 +19,20 @@ _POOR_ASPECT_RATIO = 2.5
 _MAX_POOR_SHARE = 0.06
 
 
-def nodes_of_bad_elements(discretized: DiscretizedProblem, only_worst: bool = False) -> Array:
+def nodes_of_bad_elements(
+    discretized: DiscretizedProblem, poor_share: float = _MAX_POOR_SHARE, only_worst: bool = False
+) -> Array:
     """Flag the nodes of the slivers, the needles and the flat elements of a problem.
 
-    With `only_worst`, no more than a small share of the elements count as bad.
+    Elements that are merely poor count if they are among the worst `poor_share`. With
+    `only_worst`, no others count either.
     """
     blocks = discretized.dof_map.blocks
     ratios = [
         _aspect_ratios(discretized.points, block.cells, _regular_derivatives(block.tables))
         for block in blocks
     ]
-    limit = np.quantile(np.concatenate(ratios), 1 - _MAX_POOR_SHARE)
+    limit = np.quantile(np.concatenate(ratios), 1 - poor_share)
     limit = np.clip(limit, _POOR_ASPECT_RATIO, None if only_worst else _BAD_ASPECT_RATIO)
     flags = np.zeros(len(discretized.points), dtype=bool)
     for block, block_ratios in zip(blocks, ratios, strict=True):

@@ -62,6 +62,13 @@ class Factorisation:
             self.size = FactorSize(plan.entries, plan.working_entries, plan.flops)
         return self._plan
 
+    def satisfies(self, condition: Callable[[FactorSize], bool]) -> bool:
+        """Return whether the size meets an upper limit, with an analysis if the estimate does."""
+        if not condition(self.size):
+            return False
+        self.analyse()
+        return condition(self.size)
+
     @property
     def is_analysed(self) -> bool:
         """Whether `size` is exact."""
@@ -83,8 +90,8 @@ class Factorisation:
         """The work of an `update` after the first."""
         return work.factorisation(self.size.flops, self.size.entries, self._node_count)
 
-    def update(self, matrix: BlockMatrix, modes: Callable[[], Array] | None = None) -> None:
-        """Factorise a matrix, or raise `ModelError`. Only multigrid has a use for `modes`."""
+    def update(self, matrix: BlockMatrix) -> None:
+        """Factorise a matrix, or raise `ModelError`."""
         self.release()
         try:
             self._factor = self.analyse().factorise(matrix.blocks, dtype=np.float32)

@@ -24,10 +24,12 @@ from probfe_plugins.skfem.factorisation import SINGULAR_MESSAGE, Factorisation
 #: A function that returns the rigid motions (nodes, 3, 6), which only multigrid needs.
 Modes = Callable[[], Array]
 
-# The constants below are heuristics. A coarse matrix is factorised if its factor is small, or has
-# at most this many entries for each block of the finest matrix.
-_SMALL_FACTOR_ENTRIES = 8_000_000
+# The constants below are heuristics. A coarse matrix is factorised if its factor is small, or is
+# not large and has at most this many entries for each block of the fine matrix.
+_SMALL_FACTOR_ENTRIES = 30_000_000
+_LARGE_FACTOR_ENTRIES = 150_000_000
 _MAX_ENTRIES_PER_FINE_BLOCK = 20
+_MULTIGRID_MARGIN = 1.5  # by which its solves may be slower than those by a factor
 _MIN_NODES = 100  # a smaller matrix is always factorised
 _MAX_KEPT_SHARE = 0.8  # of the nodes. With more, a further level would hardly be smaller.
 _MAX_COARSE_ERROR = 0.2  # the relative error, in energy, that an approximate coarse solve may have
@@ -37,17 +39,48 @@ _WEAK_SPRING = 1e-11  # of the diagonal, since the motions of an aggregate may b
 _JACOBI_WEIGHT = 4 / 3  # over the largest eigenvalue, as in the paper
 
 
-def coarse_solver(
-    matrix: BlockMatrix, kept: Array, fine_blocks: int
-) -> "Factorisation | Multigrid":
-    """Choose the solver for a coarse matrix's pattern. Call its `update` before it is used."""
-    factorisation = Factorisation(matrix)
-    limit = max(_SMALL_FACTOR_ENTRIES, _MAX_ENTRIES_PER_FINE_BLOCK * fine_blocks)
-    if kept.mean() > _MAX_KEPT_SHARE or matrix.node_count <= _MIN_NODES:
-        return factorisation
-    if factorisation.size.entries <= limit and factorisation.analyse().entries <= limit:
-        return factorisation
-    return Multigrid(kept, fine_blocks)
+class CoarseSolver:
+    """The solver for a series of coarse matrices with one pattern: a factor or multigrid.
+
+    `kept` flags the nodes that stay on every level, and `fine_blocks` is the size of the matrix
+    that the coarse one comes from.
+    """
+
+    def __init__(self, matrix: BlockMatrix, kept: Array, fine_blocks: int) -> None:
+        self._factorisation = Factorisation(matrix)
+        self._method: Factorisation | Multigrid = self._factorisation
+        limit = np.clip(
+            _MAX_ENTRIES_PER_FINE_BLOCK * fine_blocks, _SMALL_FACTOR_ENTRIES, _LARGE_FACTOR_ENTRIES
+        )
+        can_coarsen = kept.mean() <= _MAX_KEPT_SHARE and matrix.node_count > _MIN_NODES
+        if can_coarsen and not self._factorisation.satisfies(lambda size: size.entries <= limit):
+            self._method = Multigrid(kept, fine_blocks)
+
+    def update(self, matrix: BlockMatrix, modes: Modes) -> None:
+        """Set the solver up for a matrix."""
+        if isinstance(self._method, Multigrid):
+            self._method.update(matrix, modes)
+            # On flat elements, multigrid may need so many cycles that the factor is faster.
+            max_entries = self._method.apply_work / work.SOLVE_PER_ENTRY / _MULTIGRID_MARGIN
+            max_entries = min(max_entries, _LARGE_FACTOR_ENTRIES)
+            if not self._factorisation.satisfies(lambda size: size.entries <= max_entries):
+                return
+            self._method = self._factorisation
+        self._factorisation.update(matrix)
+
+    @property
+    def apply_work(self) -> float:
+        """The work of one solve."""
+        return self._method.apply_work
+
+    @property
+    def update_work(self) -> float:
+        """The work of `update`."""
+        return self._method.update_work
+
+    def __call__(self, load: Array) -> Array:
+        """Return the solution for a load, or an approximation of it."""
+        return self._method(load)
 
 
 def rigid_body_modes(discretized: DiscretizedProblem, nodes: Array) -> Array:
@@ -107,7 +140,7 @@ class AggregateCorrection:
         ):
             coarse = BlockMatrix(row_starts, columns)
             kept = np.arange(coarse.node_count) >= coarse.node_count - self._kept.sum()
-            self._solver = coarse_solver(coarse, kept, self._fine_blocks // 2)
+            self._solver = CoarseSolver(coarse, kept, self._fine_blocks // 2)
             self._coarse = coarse
         coarse.blocks = blocks
         self._solver.update(coarse, lambda: modes)

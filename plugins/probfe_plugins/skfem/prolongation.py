@@ -16,7 +16,7 @@ from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.dof_map import ElementBlock
 
 # A heuristic: an edge is curved if its mid-side node is off the chord by this share of the element.
-_CURVED_EDGE_TOLERANCE = 3e-3
+_CURVED_EDGE_TOLERANCE = 1e-2
 _NEGLIGIBLE_WEIGHT = 1e-12  # an interpolation weight below this is rounding
 
 

@@ -13,6 +13,7 @@ import psutil
 from probfe_plugins.skfem.conjugate_gradients import ConjugateGradients
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.element_shapes import nodes_of_bad_elements
+from probfe_plugins.skfem.factorisation import FactorSize
 from probfe_plugins.skfem.preconditioners import Direct, Preconditioner, TwoGrid
 from probfe_plugins.skfem.stiffness import StiffnessMatrix
 
@@ -131,7 +132,8 @@ class Strategy:
             return True
         if self.current is self._direct:
             return False
-        if not self._direct_fits(_MAX_SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available):
+        max_bytes = _MAX_SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available
+        if not self._direct.factorisation.satisfies(lambda size: size.bytes <= max_bytes):
             return False
         self._two_grid.fresh_pace = self._two_grid.outdated_pace = _SLOWEST_PACE
         self._switch()
@@ -215,18 +217,12 @@ class Strategy:
         """
         direct = self._direct
 
-        def is_cheaper() -> bool:
+        def is_cheaper(size: FactorSize) -> bool:
             saving = self._horizon * max(later_work - _later_work(direct, _FULL_REDUCTION), 0.0)
-            return direct.set_up_work + _fresh_work(direct, reduction) < work + saving
+            cost = direct.set_up_work + _fresh_work(direct, reduction)
+            return size.bytes <= MAX_FACTOR_BYTES and cost < work + saving
 
-        # The first answer rests on an estimate, and the second on the analysis.
-        return is_cheaper() and self._direct_fits(MAX_FACTOR_BYTES) and is_cheaper()
-
-    def _direct_fits(self, max_bytes: float) -> bool:
-        factorisation = self._direct.factorisation
-        if factorisation.size.bytes <= max_bytes:
-            factorisation.analyse()
-        return factorisation.size.bytes <= max_bytes
+        return direct.factorisation.satisfies(is_cheaper)
 
     def _switch(self) -> None:
         self.current = self._other()

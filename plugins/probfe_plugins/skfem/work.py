@@ -24,7 +24,7 @@ AGGREGATION_OVERHEAD = 1.5e8
 #: The ordering and the symbolic analysis of a factorisation, for each block.
 PLAN_PER_BLOCK = 700.0
 #: A solve with a factor, for each of its entries.
-SOLVE_PER_ENTRY = 0.8
+SOLVE_PER_ENTRY = 0.6
 
 _FACTORISATION_PER_FLOP = 0.035
 _FACTORISATION_PER_ENTRY = 6.0
