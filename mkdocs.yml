@@ -103,6 +103,7 @@ nav:
       - theory/fe-solver.md
       - theory/adjoint.md
       - theory/superposition.md
+      - theory/reduced-runs.md
       - theory/mesh-error.md
   - Implant models:
       - implants/hip-stem.md

@@ -10,7 +10,15 @@ from scipy.spatial.transform import Rotation
 
 from constrained_parts import STEEL, block, join, solve
 from probfe import Input, InputError, ModelError, fe
-from probfe_plugins.skfem import backend, multigrid, preconditioners, stiffness, strategy, threads
+from probfe_plugins.skfem import (
+    backend,
+    multigrid,
+    preconditioners,
+    reduced_basis,
+    stiffness,
+    strategy,
+    threads,
+)
 
 RANDOM_JOINTS = 30
 TIE = fe.Tie("b.r0", "a.r1")
@@ -249,7 +257,7 @@ def test_most_trials_are_reduced_and_all_are_within_the_tolerance(case, scatter)
 
 @pytest.mark.slow
 def test_tied_nodes_may_move_on_to_other_faces(count_calls):
-    bases = count_calls(backend, "ReducedBasis")
+    bases = count_calls(reduced_basis.ReducedBasis, "__init__")
     widenings = count_calls(backend.Workspace, "widened")
     model = TiedBars("rigid")
     points = draw(12, shift=0.7)

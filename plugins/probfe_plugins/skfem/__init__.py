@@ -6,8 +6,9 @@ modules, from the top down, are:
 - `backend` chooses between a full solve and a reduced solution.
 - `solver` (linear) and `contact` (with `friction`) do the full solves. Both use the two-grid
   preconditioner of `stiffness`, `gauss_seidel` and `coarse_grid`.
-- `reduced_basis` (with `hyper_reduction` and `random_projection`) builds a reduced solution from
-  earlier full solves, and `error_estimator` decides whether it is accurate enough.
+- `reduced_basis` (with `basis_vectors`, `hyper_reduction` and `reduced_equations`) builds a reduced
+  solution from earlier full solves. `error_estimator` (with `parameter_span`) decides whether it is
+  accurate enough.
 - `dof_map` holds what all problems on a mesh share, and `discretized_problem` holds one problem.
 - `element_integrals` is all that the others know of elements and materials, and `formulations`
   chooses its class for a problem. `general_integrals` (with `general_kernels`) serves reduced

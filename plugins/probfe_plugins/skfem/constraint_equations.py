@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from probfe.toolkit import Array
+from probfe_plugins.skfem.basis_vectors import BasisVectors
 from probfe_plugins.skfem.constraint_links import ConstraintLinks
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.linear_constraints import LinearConstraints
@@ -71,8 +72,10 @@ class ConstraintEquations:
         nodes = _constraints_of(discretized).nodes
         return nodes[~np.isin(nodes, self.nodes, kind="table")]
 
-    def extended(self, discretized: DiscretizedProblem, vectors: Array) -> "ConstraintEquations":
-        """Return equations that cover a problem's `new_nodes`, for the basis vectors (rows).
+    def extended(
+        self, discretized: DiscretizedProblem, vectors: BasisVectors
+    ) -> "ConstraintEquations":
+        """Return equations that cover a problem's `new_nodes`, for the present basis vectors.
 
         A tied node that moves on to another face brings that face's nodes in. No constraint acted
         on those in the snapshots.
@@ -83,7 +86,7 @@ class ConstraintEquations:
         nodes = np.union1d(self.nodes, new_nodes)
         extended = ConstraintEquations(discretized, nodes, self._sample_count, self._generator)
         extended._common = None
-        extended._vectors = vectors[:, extended._dofs].T.reshape(len(nodes), 3, len(vectors))
+        extended._vectors = vectors.entries(extended._dofs.reshape(-1, 3))
         extended._forces = np.zeros(extended._vectors.shape)
         extended._forces[np.searchsorted(nodes, self.nodes)] = self._forces
         return extended

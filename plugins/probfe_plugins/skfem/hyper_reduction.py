@@ -15,7 +15,10 @@ from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.element_integrals import Body
 from probfe_plugins.skfem.general_integrals import ElementGroup, GeneralIntegrals
 
-_COMBINATION_COUNT = 64  # a heuristic: with so many, neighbouring elements have different ones
+# These constants are heuristics.
+_COMBINATION_COUNT = 64  # with so many, neighbouring elements have different ones
+_STRESS_POWER = 6
+_CAPPED_SHARE = 1e-3
 
 
 class SamplePoints:
@@ -25,6 +28,8 @@ class SamplePoints:
     ----------
     addresses : ndarray
         The address (points, 3) of each point.
+    weights : ndarray
+        How much each point's tractions count.
     nodes : ndarray
         The nodes of each point's element. Rows of smaller elements are padded with node 0, whose
         shape function derivatives are zero there.
@@ -36,8 +41,9 @@ class SamplePoints:
 
     gradient_size = 9
 
-    def __init__(self, nominal: DiscretizedProblem, addresses: Array) -> None:
+    def __init__(self, nominal: DiscretizedProblem, addresses: Array, weights: Array) -> None:
         self.addresses = addresses
+        self.weights = weights
         self.traction_count = 9 * len(addresses)
         blocks = nominal.dof_map.blocks
         max_nodes = max(block.cells.shape[1] for block in blocks)
@@ -56,6 +62,9 @@ class SamplePoints:
         # shape, divided by the root of the modulus, so that its square is an energy density.
         jacobians = self._differentiate(nominal.points[self.nodes]).reshape(-1, 3, 3)
         scales = np.linalg.det(jacobians) * np.sqrt(nominal.integrals.body.shear[self._elements])
+        scales /= weights
+        self._nominal_points = nominal.points
+        self._nominal_jacobians = jacobians.reshape(-1, 9)
         self._to_nominal = np.ascontiguousarray(jacobians.mT / scales[:, None, None]).reshape(-1, 9)
 
     def local_gradients(self, values: Array) -> Array:
@@ -77,7 +86,9 @@ class SamplePoints:
         `gradients` are the fields' local gradients. The result has a column for each field, and
         nine rows for each sample point.
         """
-        jacobians = self.local_gradients(body.points[self.nodes])[..., 0]
+        jacobians = self._nominal_jacobians
+        if body.points is not self._nominal_points:
+            jacobians = self.local_gradients(body.points[self.nodes])[..., 0]
         lame = body.lame[self._elements]
         shear = body.shear[self._elements]
         tractions = kernels.reference_tractions(jacobians, self._to_nominal, lame, shear, gradients)
@@ -93,8 +104,8 @@ class SampleElements(SamplePoints):
     these too balance the same loads on any shape of the mesh.
     """
 
-    def __init__(self, nominal: DiscretizedProblem, addresses: Array) -> None:
-        super().__init__(nominal, addresses * [1, 1, 0])
+    def __init__(self, nominal: DiscretizedProblem, addresses: Array, weights: Array) -> None:
+        super().__init__(nominal, addresses * [1, 1, 0], weights)
         self.addresses = addresses
         self.gradient_size = 3 * self.nodes.shape[1]
         integrals = nominal.integrals
@@ -110,7 +121,7 @@ class SampleElements(SamplePoints):
         # A force over an area is a stress, which is scaled as that of `SamplePoints` is.
         jacobians = self._differentiate(nominal.points[self.nodes]).reshape(-1, 3, 3)
         areas = np.linalg.det(jacobians) ** (2 / 3)
-        scales = areas * np.sqrt(integrals.body.shear[self._elements])
+        scales = areas * np.sqrt(integrals.body.shear[self._elements]) / weights
         combinations = _force_combinations(self.gradient_size)
         choices = addresses[:, 1:].sum(axis=1) % len(combinations)
         self._combinations = combinations[choices] / scales[:, None, None]
@@ -136,11 +147,11 @@ def _force_combinations(size: int) -> Array:
     return np.random.default_rng(0).normal(size=(_COMBINATION_COUNT, 9, size)) / 3
 
 
-def sample_points(nominal: DiscretizedProblem, addresses: Array) -> SamplePoints:
+def sample_points(nominal: DiscretizedProblem, addresses: Array, weights: Array) -> SamplePoints:
     """Return the sample of the points at some addresses."""
     if isinstance(nominal.integrals, GeneralIntegrals):
-        return SampleElements(nominal, addresses)
-    return SamplePoints(nominal, addresses)
+        return SampleElements(nominal, addresses, weights)
+    return SamplePoints(nominal, addresses, weights)
 
 
 def sample_uniformly(
@@ -163,12 +174,32 @@ def sample_by_error(errors: list[Array], count: int, generator: np.random.Genera
     `errors` has an array (elements, points) for each element block.
     """
     squares = np.concatenate([block_errors.ravel() for block_errors in errors]) ** 2
-    cumulative = np.cumsum(squares)
-    drawn = np.searchsorted(cumulative, generator.random(count - 1) * cumulative[-1])
-    chosen = np.r_[squares.argmax(), drawn]
+    return _to_addresses(np.r_[squares.argmax(), _draw(squares, count - 1, generator)], errors)
 
-    block_starts = np.cumsum([0, *(block_errors.size for block_errors in errors)])
+
+def sample_by_stress(stresses: list[Array], count: int, generator: np.random.Generator) -> Array:
+    """Return the addresses of points that are drawn by a power of the norm of their stress.
+
+    `stresses` has an array (elements, points) for each element block.
+    """
+    norms = np.concatenate([block_stresses.ravel() for block_stresses in stresses])
+    # The few highest are capped, so that one singular point does not take all the draws.
+    rank = int((1 - _CAPPED_SHARE) * len(norms))
+    cap = np.partition(norms, rank)[rank] or norms.max()
+    odds = np.minimum(norms / cap, 1) ** _STRESS_POWER
+    return _to_addresses(_draw(odds, count, generator), stresses)
+
+
+def _draw(odds: Array, count: int, generator: np.random.Generator) -> Array:
+    """Draw indices with probabilities that are in proportion to `odds`."""
+    cumulative = np.cumsum(odds)
+    return np.searchsorted(cumulative, generator.random(count) * cumulative[-1])
+
+
+def _to_addresses(chosen: Array, values: list[Array]) -> Array:
+    """Return the addresses of some indices into the joined arrays (elements, points)."""
+    block_starts = np.cumsum([0, *(block_values.size for block_values in values)])
     blocks = np.searchsorted(block_starts, chosen, side="right") - 1
-    points_per_element = np.array([block_errors.shape[1] for block_errors in errors])[blocks]
+    points_per_element = np.array([block_values.shape[1] for block_values in values])[blocks]
     rows, points = np.divmod(chosen - block_starts[blocks], points_per_element)
     return np.column_stack([blocks, rows, points])

@@ -2,7 +2,8 @@
 
 Each full solve extends a reduced basis. The reduced solution of the next problem then serves as
 the initial guess of its full solve. If the caller allows an error in the outputs, and the error
-estimate is within it, the reduced solution replaces the full solve.
+estimate is within it, the reduced solution replaces the full solve. If it is not, the iterations
+of the full solve may still be stopped as soon as the outputs are safely within that error.
 """
 
 import logging
@@ -17,14 +18,17 @@ from probfe.toolkit import Array
 from probfe_plugins.skfem.contact import ContactSolver
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.dof_map import DofMap
-from probfe_plugins.skfem.error_estimator import ErrorEstimator
+from probfe_plugins.skfem.error_estimator import ErrorEstimator, Prediction, largest_error
 from probfe_plugins.skfem.linear_constraints import LinearConstraints
 from probfe_plugins.skfem.reduced_basis import ReducedBasis, ReducedSolution
-from probfe_plugins.skfem.solver import ConjugateGradientSolver
+from probfe_plugins.skfem.solver import TOLERANCE, ConjugateGradientSolver
 
 _LOGGER = logging.getLogger(__name__)
 
 Measure = Callable[[Solution], Mapping[str, Any]]
+
+# A heuristic: a solve that is stopped any later saves too little to give up an exact run for.
+_MIN_EARLY_STOP_TOLERANCE = 10 * TOLERANCE
 
 
 class Workspace:
@@ -38,6 +42,8 @@ class Workspace:
             ContactSolver(dof_map) if dof_map.has_contact else ConjugateGradientSolver(dof_map)
         )
         self._constraints: LinearConstraints | None = None
+        #: Whether reduced solutions have been asked for, and not only initial guesses.
+        self._reduces_runs = False
         #: The last linear problem that was solved in full, and its displacement.
         self._last_full: tuple[DiscretizedProblem, Array] | None = None
 
@@ -53,6 +59,7 @@ class Workspace:
         if workspace.dof_map.order is self.dof_map.order:
             workspace.basis = self.basis
             workspace.estimator = self.estimator
+            workspace._reduces_runs = self._reduces_runs
         return workspace
 
     def solve_reduced(self, discretized: DiscretizedProblem) -> ReducedSolution | None:
@@ -71,16 +78,26 @@ class Workspace:
         """Return the full solution, and the largest relative stress error of the reduced one."""
         if isinstance(self.solver, ContactSolver):  # contact is nonlinear, so it has no basis
             return discretized.to_solution(self.solver.solve(discretized)), 0.0
-        initial_guess = reduced.displacement if reduced else None
-        displacement = self.solver.solve(discretized, initial_guess)
+        displacement = self.solver.solve(discretized, reduced.displacement if reduced else None)
+        stress_error = self._record(discretized, displacement, TOLERANCE, reduced)
+        return discretized.to_solution(displacement), stress_error
 
+    def _record(
+        self,
+        discretized: DiscretizedProblem,
+        displacement: Array,
+        accuracy: float,
+        reduced: ReducedSolution | None,
+    ) -> float:
+        """Offer a solution of the full equations to the basis, and compare the reduced one."""
         # The basis is detached while it changes, so that Ctrl-C cannot leave it half updated.
         basis = self.basis or ReducedBasis(discretized)
         self.basis = None
-        stress_error = basis.update(discretized, displacement, reduced)
+        error = basis.update(discretized, displacement, accuracy, reduced, self._reduces_runs)
         self.basis = basis
-        self._last_full = discretized, displacement
-        return discretized.to_solution(displacement), stress_error
+        if accuracy <= TOLERANCE:
+            self._last_full = discretized, displacement
+        return error
 
     def full_displacement(self, discretized: DiscretizedProblem) -> Array:
         """Return the full displacement of a problem without contact, in the solver's numbering.
@@ -95,22 +112,63 @@ class Workspace:
     def evaluate(
         self, discretized: DiscretizedProblem, measure: Measure, output_tolerance: float
     ) -> Mapping[str, Any]:
-        """Measure the reduced solution if it is within the tolerance, and else the full one."""
+        """Measure the cheapest solution whose outputs are within the tolerance."""
+        self._reduces_runs = True
         reduced = self.solve_reduced(discretized)
-        reduced_outputs = _try_to_measure(measure, discretized, reduced)
-        if reduced is None or reduced_outputs is None:
+        prediction = _try_to_measure(measure, discretized, reduced)
+        if prediction is None:
             solution, _ = self.solve_full(discretized, reduced)
             return measure(solution)
 
         estimator = self.estimator
-        accepted = estimator.is_within_tolerance(reduced, reduced_outputs, output_tolerance)
-        if accepted and not estimator.count_toward_spot_check():
-            return Evaluation(reduced_outputs, tolerance=output_tolerance)
+        accepted = estimator.is_within_tolerance(prediction, output_tolerance)
+        if accepted:
+            assert self.basis is not None
+            self.basis.count_fit(is_poor=False)
+            if not estimator.reduced_checks.count():
+                return Evaluation(prediction.outputs, tolerance=output_tolerance)
+        else:
+            accuracy = estimator.early_stop_tolerance(prediction, output_tolerance)
+            if accuracy > _MIN_EARLY_STOP_TOLERANCE:
+                outputs, error = self._stop_early(discretized, measure, prediction, accuracy)
+                if error is None:
+                    return Evaluation(outputs, tolerance=output_tolerance)
+                return Evaluation(outputs, spot_check_error=error)
 
         solution, stress_error = self.solve_full(discretized, reduced)
-        full_outputs = measure(solution)
-        error = estimator.calibrate(reduced, reduced_outputs, full_outputs, stress_error)
-        return Evaluation(full_outputs, spot_check_error=error if accepted else None)
+        outputs = measure(solution)
+        error = estimator.calibrate(prediction, solution, outputs, stress_error)
+        return Evaluation(outputs, spot_check_error=error if accepted else None)
+
+    def _stop_early(
+        self,
+        discretized: DiscretizedProblem,
+        measure: Measure,
+        prediction: Prediction,
+        accuracy: float,
+    ) -> tuple[Mapping[str, Any], float | None]:
+        """Solve the full equations only to some accuracy, and return the outputs and None.
+
+        If a spot check is due, go on to the end. Then return the exact outputs, and the error that
+        stopping early would have left in them.
+        """
+        assert isinstance(self.solver, ConjugateGradientSolver)
+        estimator = self.estimator
+        displacement = self.solver.solve(discretized, prediction.reduced.displacement, accuracy)
+        solution = discretized.to_solution(displacement)
+        outputs = measure(solution)
+        error = None
+        if estimator.early_stop_checks.count():
+            early_outputs = outputs
+            displacement = self.solver.solve(discretized, displacement)
+            solution = discretized.to_solution(displacement)
+            outputs = measure(solution)
+            error = largest_error(early_outputs, outputs)
+            estimator.calibrate_early_stop(error, accuracy)
+            accuracy = TOLERANCE
+        stress_error = self._record(discretized, displacement, accuracy, prediction.reduced)
+        estimator.calibrate(prediction, solution, outputs, stress_error)
+        return outputs, error
 
 
 def _has_same_equations(first: DiscretizedProblem, second: DiscretizedProblem) -> bool:
@@ -123,12 +181,13 @@ def _has_same_equations(first: DiscretizedProblem, second: DiscretizedProblem) -
 
 def _try_to_measure(
     measure: Measure, discretized: DiscretizedProblem, reduced: ReducedSolution | None
-) -> Mapping[str, Any] | None:
-    """Return the outputs of the reduced solution, or None if there is none or `measure` fails."""
+) -> Prediction | None:
+    """Return the reduced solution with its outputs, or None if there is none or `measure` fails."""
     if reduced is None:
         return None
     try:
-        return measure(discretized.to_solution(reduced.displacement))
+        solution = discretized.to_solution(reduced.displacement)
+        return Prediction(reduced, solution, measure(solution))
     except Exception:
         # A poor reduced solution may be the cause. If not, the full one raises the error again.
         return None
