@@ -31,13 +31,15 @@ _MAX_NEWTON_STEPS = 60
 _REGULARISATION = 1e-9
 # GMRES stops at the larger of these shares of the present residual and of the final tolerance.
 _GMRES_SHARE_OF_RESIDUAL = 0.03
-_GMRES_SHARE_OF_TOLERANCE = 0.3
+_GMRES_SHARE_OF_TOLERANCE = 0.7
 # It then goes on to this share of what the step leaves unsatisfied in the contact conditions.
 _GMRES_SHARE_OF_CONTACT_RESIDUAL = 0.3
 # The residual may rise for a while, as pairs open and close. So the line search only asks that
 # it be below the largest of the last few.
 _LINE_SEARCH_MEMORY = 3
 _STEP_LENGTHS = 0.5 ** np.arange(6)
+# Damped steps are at most half as long, while the residual is above this share of the forces.
+_DAMPED_ABOVE = 1e-3
 # An increment starts from the solutions of up to this many problems, which take up to this memory.
 _MAX_EARLIER_PROBLEMS = 16
 _MAX_EARLIER_BYTES = 200e6
@@ -141,22 +143,26 @@ class _Increment:
         self._max_rounding = _MAX_ROUNDING_SHARE * float(np.linalg.norm(self._load))
 
     def solve(self, last: _State, prediction: _State, corrections: list[_State]) -> _State:
-        """Return the equilibrium that is reached from the first of three starts that converges.
+        """Return the equilibrium that is reached from the first start that converges.
 
-        They are the prediction with the corrections of earlier problems, the prediction alone, and
-        the state at the end of the last increment.
+        The starts are the prediction with the corrections of earlier problems, the prediction
+        alone, and the state at the end of the last increment. Damped steps are the last resort.
         """
-        starts = [(prediction, _MAX_NEWTON_STEPS)]
-        if last is not prediction:
-            starts.append((last, _MAX_NEWTON_STEPS))
         # Without a gap or a press fit, the solution grows in proportion to the load, as predicted.
-        if corrections and not self._has_converged(prediction, self._residual(prediction)[1]):
+        if self._has_converged(prediction, self._residual(prediction)[1]):
+            return prediction
+        state = None
+        if corrections:
             best = self._best_combination([prediction + change for change in corrections])
-            starts.insert(0, (best, _MAX_STEPS_FROM_EARLIER))
-        for start, max_steps in starts:
-            state = self._iterate(start, max_steps)
-            if state is not None:
-                return state
+            state = self._iterate(best, _MAX_STEPS_FROM_EARLIER)
+        if state is None:
+            state = self._iterate(prediction, _MAX_NEWTON_STEPS)
+        if state is None and last is not prediction:
+            state = self._iterate(last, _MAX_NEWTON_STEPS)
+        if state is None:
+            state = self._iterate(last, _MAX_NEWTON_STEPS, damped=True)
+        if state is not None:
+            return state
         raise ModelError(
             f"The contact found no equilibrium at {self._load_factor:.0%} of the load. A body "
             "may be lifting off or sliding away; if not, try a lower penalty or more increments."
@@ -181,8 +187,11 @@ class _Increment:
             best += (state - states[-1]) * weight
         return best
 
-    def _iterate(self, state: _State, max_steps: int) -> _State | None:
-        """Take Newton steps from a state. Return the equilibrium, or None if none is reached."""
+    def _iterate(self, state: _State, max_steps: int, damped: bool = False) -> _State | None:
+        """Take Newton steps from a state. Return the equilibrium, or None if none is reached.
+
+        Full steps may open and close the same pairs in a cycle, which `damped` ones break.
+        """
         unbalanced, error = self._residual(state)
         history = [error]
         for _ in range(max_steps):
@@ -190,7 +199,8 @@ class _Increment:
                 return state
             step = self._newton_step(state, unbalanced, error)
             start = state
-            for length in _STEP_LENGTHS:
+            is_far = error > _DAMPED_ABOVE * np.linalg.norm(state.force)
+            for length in _STEP_LENGTHS[1:] if damped and is_far else _STEP_LENGTHS:
                 state = start + step * length
                 unbalanced, error = self._residual(state)
                 if len(history) < _LINE_SEARCH_MEMORY or error < max(

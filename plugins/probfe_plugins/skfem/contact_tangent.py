@@ -16,6 +16,7 @@ from scipy import sparse
 from probfe.toolkit import Array
 from probfe_plugins.skfem.coarse_grid import CoarseGridCorrection
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
+from probfe_plugins.skfem.element_shapes import nodes_of_bad_elements
 from probfe_plugins.skfem.gmres import SMALLEST_REDUCTION, Gmres
 from probfe_plugins.skfem.stiffness import StiffnessMatrix, spring_matrix
 
@@ -146,7 +147,8 @@ class TangentSolver:
     def _factorise(self, springs: Array) -> None:
         self._factorised_springs = None  # in case this is interrupted
         if self._coarse is None:
-            self._coarse = CoarseGridCorrection(self._discretized, self.stiffness)
+            slivers = nodes_of_bad_elements(self._discretized, poor_share=0)
+            self._coarse = CoarseGridCorrection(self._discretized, self.stiffness, slivers)
         elif self._matrix_has_changed:
             self._coarse.update(self._discretized, self.stiffness)
         self._matrix_has_changed = False

@@ -16,8 +16,8 @@ from probfe.toolkit import Array
 Operator = Callable[[Array], Array]
 
 #: The basis is kept in single precision, which halves its memory and the time to orthogonalise it.
-#: Its rounding stays well below a residual of this share of the load.
-SMALLEST_REDUCTION = 1e-5
+#: Its rounding stays below a residual of this share of the load.
+SMALLEST_REDUCTION = 2e-6
 
 
 class Gmres:
