@@ -106,7 +106,9 @@ def fade_from_rim(
 
     The blends from the rim's mirror `images` are merged with its own.
     """
-    nearest, _ = spatial.KDTree(rim.points).query(points[boundary.nodes])
+    on_surface, entries = np.unique(boundary.nodes, return_inverse=True)
+    tree = spatial.KDTree(rim.points)
+    nearest = tree.query(points[on_surface], distance_upper_bound=2 * length)[0][entries]
     is_near = np.bincount(boundary.faces, nearest < length)[boundary.faces] > 0
     is_near |= np.isin(boundary.faces, boundary.faces[rim.outer_entries])
     patches = boundary.smooth_patches(is_near & ~on_moved)
@@ -169,13 +171,20 @@ def _depths_below(corners: Array, rows: Array) -> Array:
     second = corners[:, 2] - corners[:, 0]
     normals = np.cross(first, second)
     areas = np.linalg.norm(normals, axis=1)
+    centres = corners.mean(axis=1)
+    reaches = 2 * np.square(corners - centres[:, None]).sum(axis=2).max(
+        axis=1
+    )  # with room to spare
     cumulative = np.cumsum(areas[rows])
     shares = (np.arange(_THICKNESS_RAYS) + 0.5) / _THICKNESS_RAYS
     depths = []
     for row in rows[np.searchsorted(cumulative, shares * cumulative[-1])]:
         ray = -normals[row] / areas[row]
-        exits = np.flatnonzero(normals @ ray > 1e-9 * areas)
-        offsets = corners[row].mean(axis=0) - corners[exits, 0]
+        # Only a triangle whose bounding sphere the ray passes through can be hit.
+        to_centres = centres - centres[row]
+        misses = np.einsum("ti,ti->t", to_centres, to_centres) - (to_centres @ ray) ** 2
+        exits = np.flatnonzero((normals @ ray > 1e-9 * areas) & (misses <= reaches))
+        offsets = centres[row] - corners[exits, 0]
         slopes = normals[exits] @ ray
         moments = np.cross(offsets, ray) / slopes[:, None]
         u = -np.vecdot(second[exits], moments)

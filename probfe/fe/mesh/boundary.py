@@ -15,6 +15,7 @@ from probfe.fe.mesh.topology import Topology, label_rows
 FEATURE_ANGLE = 30.0
 #: For two normals an angle a apart, the mean of n n^T has eigenvalues in the ratio tan(a / 2)^2.
 FEATURE_EIGENVALUE_RATIO = np.tan(np.radians(FEATURE_ANGLE / 2)) ** 2
+_ROUNDING = 1e-14
 
 #: The triangles that a face is split into, by its number of nodes.
 _TRIANGLES = {
@@ -175,6 +176,11 @@ def tangent_projectors(normal_tensors: Array) -> Array:
     """Return the projector on to the directions in which each node stays on its faces."""
     projectors = np.tile(np.eye(3), (len(normal_tensors), 1, 1))
     has_faces = np.einsum("nii->n", normal_tensors) != 0
+    # On a flat face the tensor is n n^T itself, and needs no eigenvectors.
+    is_flat = np.einsum("nij,nij->n", normal_tensors, normal_tensors) > 1 - _ROUNDING
+    is_flat &= np.einsum("nii->n", normal_tensors) < 1 + _ROUNDING
+    projectors[is_flat] -= normal_tensors[is_flat]
+    has_faces &= ~is_flat
     eigenvalues, eigenvectors = np.linalg.eigh(normal_tensors[has_faces])
     is_free = eigenvalues <= FEATURE_EIGENVALUE_RATIO * eigenvalues[:, -1:]
     eigenvectors *= is_free[:, None]

@@ -5,6 +5,7 @@ A node's constraint is a projector, a 3 x 3 matrix that keeps the directions in 
 The equations are solved by conjugate gradients. The preconditioner has Gauss-Seidel sweeps, and
 between them an exact solution for one translation of each aggregate of nodes. Aggregates are made
 by pairing strongly coupled nodes again and again (Notay 2010), so they suit flat elements too.
+A sliver is so stiff that no translation of a part of it helps, so its nodes stay single.
 """
 
 import functools
@@ -30,8 +31,14 @@ _MAX_ITERATIONS = 20_000
 # then costs less than a sweep.
 _AGGREGATES_PER_ROOT = 6
 _MAX_SHARE_AFTER_PAIRING = 0.9  # if more aggregates than this remain, pairing has come to an end
+# A tetrahedron is a sliver above this condition number of its Jacobian, in the Frobenius norm. The
+# second limit is that of the stiffened matrix, in which a flat element is far stiffer still.
+_SLIVER_CONDITION = 90.0
+_STIFFENED_SLIVER_CONDITION = 25.0
+_SLIVERS_PER_ROOT = 25  # at most so many count, times the root of the number of nodes
 # This share of its diagonal makes an aggregate's equations regular, also in its held directions.
 _REGULARIZATION = 1e-8
+_ROUNDING = 1e-12
 # So many entries of element matrices are computed, and assembled, at a time.
 _CHUNK_ENTRIES = 200_000
 _ASSEMBLY_ENTRIES = 20_000_000
@@ -57,7 +64,14 @@ class Laplacian:
         diagonal = matrix.diagonal()
         self._diagonal = np.where(diagonal > 0, diagonal, 1)
         self._triangles = _triangle(matrix, np.less), _triangle(matrix, np.greater)
-        self._aggregates, self._coarse_pattern = _aggregate(matrix)
+        limit = _STIFFENED_SLIVER_CONDITION if stiffened else _SLIVER_CONDITION
+        single_nodes = _nodes_of_slivers(points, topology, limit)
+        self._aggregates, self._coarse_pattern = _aggregate(matrix, single_nodes)
+        #: The latest projectors with their coarse factor, which the axes of a move often share.
+        self._latest: tuple[Array, Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None}  # SciPy cannot copy a factor
 
     def extend(self, prescribed: Array, projectors: Array) -> Array:
         """Add the motion in the free directions that makes the whole motion smoothest."""
@@ -69,27 +83,40 @@ class Laplacian:
         )
         if np.linalg.norm(load) <= tolerance:
             return np.array(prescribed, dtype=float)
+        projectors = _without_idle_axes(projectors, load)
+        load = np.einsum("nij,nj->ni", projectors, load)
         # Threads only slow down the products of vectors, most of all on a busy machine.
         with _thread_pools().limit(limits=1, user_api="blas"):
             free_motion = _conjugate_gradients(self._preconditioner(projectors), load, tolerance)
         return prescribed + np.einsum("nij,nj->ni", projectors, free_motion)
 
-    def _preconditioner(self, projectors: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """Return the function from a residual to an estimate, and the matrix times that."""
+    def _coarse_factor(self, projectors: Array) -> Any:
+        """Factorise the equations for the translations of the aggregates."""
         loops = _loops()
         pattern = self._coarse_pattern
         count = pattern.shape[0]
         blocks = np.zeros((pattern.nnz, 3, 3))
         aggregates = self._aggregates
         loops.add_coarse_blocks(_rows(self.matrix), projectors, aggregates, _rows(pattern), blocks)
+        # Rounding in the projectors would couple the components, and so fill the factor.
+        blocks[np.abs(blocks) < _ROUNDING * np.abs(blocks).max(axis=(1, 2), keepdims=True)] = 0
         coarse = sparse.bsr_array((blocks, pattern.indices, pattern.indptr), (3 * count, 3 * count))
         springs = _REGULARIZATION * np.bincount(aggregates, self._diagonal).repeat(3)
-        factor = linalg.splu(
+        return linalg.splu(
             sparse.csc_array(coarse.tocsc() + sparse.diags_array(springs)),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
         )
+
+    def _preconditioner(self, projectors: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """Return the function from a residual to an estimate, and the matrix times that."""
+        if self._latest is None or not np.array_equal(self._latest[0], projectors):
+            self._latest = projectors.copy(), self._coarse_factor(projectors)
+        factor = self._latest[1]
+        loops = _loops()
+        aggregates = self._aggregates
+        count = self._coarse_pattern.shape[0]
         system = *self._triangles, self._diagonal, projectors, aggregates
         estimate = np.empty((len(projectors), 3))
         product = np.empty_like(estimate)
@@ -102,6 +129,29 @@ class Laplacian:
             return estimate, product
 
         return precondition
+
+
+def _without_idle_axes(projectors: Array, load: Array) -> Array:
+    """Hold the axes that have no load and are coupled to no other, along which nothing moves."""
+    couplings = np.abs(projectors).max(axis=0) * (1 - np.eye(3))
+    loads = np.linalg.norm(load, axis=0)
+    moves = (couplings.max(axis=1) > _ROUNDING) | (loads > _ROUNDING * loads.max())
+    return projectors * np.outer(moves, moves)
+
+
+def _nodes_of_slivers(points: Array, topology: Topology, limit: float) -> Array:
+    """Return the nodes of the worst tetrahedra whose condition number is above a limit."""
+    nodes = [np.empty(0, int)]
+    for block in topology.blocks:
+        if block.element.simplex != 3:
+            continue
+        edges = points[block.cells[:, 1:4]] - points[block.cells[:, :1]]
+        squares = [np.einsum("eij,eij->e", matrix, matrix) for matrix in (edges, inverses(edges))]
+        conditions = np.sqrt(squares[0] * squares[1])
+        slivers = np.flatnonzero(conditions > limit)
+        worst = np.argsort(-conditions[slivers])[: int(_SLIVERS_PER_ROOT * len(points) ** 0.5)]
+        nodes.append(block.cells[slivers[worst]].ravel())
+    return np.unique(np.concatenate(nodes))
 
 
 def _conjugate_gradients(
@@ -161,7 +211,7 @@ def _assemble(points: Array, cells: Array, element: Element, stiffened: bool) ->
     return sums.tocsr() @ rows
 
 
-def _aggregate(matrix: sparse.csr_array) -> tuple[Array, sparse.csr_array]:
+def _aggregate(matrix: sparse.csr_array, single_nodes: Array) -> tuple[Array, sparse.csr_array]:
     """Return the aggregate of each node, and a matrix with the pattern of the aggregates' one."""
     size = matrix.shape[0]
     # Nodes without an equation, such as mid-side nodes, share the first aggregate.
@@ -176,6 +226,9 @@ def _aggregate(matrix: sparse.csr_array) -> tuple[Array, sparse.csr_array]:
             break
         aggregates = pairs[aggregates]
         coarse = _sum_by(coarse, pairs)
+    single_nodes = single_nodes[is_active[single_nodes]]
+    aggregates[single_nodes] = coarse.shape[0] + np.arange(len(single_nodes))
+    _, aggregates = np.unique(aggregates, return_inverse=True)
     ones = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
     return aggregates.astype(np.uint32), _sum_by(ones, aggregates)
 

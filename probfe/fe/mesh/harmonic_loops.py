@@ -78,6 +78,7 @@ def add_coarse_blocks(
     """Add the projected matrix to the 3 x 3 `blocks` between aggregates, which have a `pattern`."""
     starts, columns, values = matrix
     coarse_starts, coarse_columns, _ = pattern
+    is_free = projectors[:, 0, 0] + projectors[:, 1, 1] + projectors[:, 2, 2] > 2.5
     position = np.empty(len(coarse_starts), np.int64)
     for row in range(len(aggregates)):
         aggregate = aggregates[row]
@@ -86,6 +87,10 @@ def add_coarse_blocks(
         for k in range(starts[row], starts[row + 1]):
             column = columns[k]
             block = position[aggregates[column]]
+            if is_free[row] and is_free[column]:
+                for i in range(3):
+                    blocks[block, i, i] += values[k]
+                continue
             for j in range(3):
                 other = projectors[column, 0, j], projectors[column, 1, j], projectors[column, 2, j]
                 product = _project(projectors, row, other)
