@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from scipy import spatial
+from scipy import linalg, spatial
 
 from probfe import ModelError, fe
 from probfe.fe.mesh import random_fields
 from probfe.fe.mesh.elements import inverses
+from probfe.fe.mesh.harmonic import Laplacian
 from probfe.fe.mesh.topology import label_rows, share_cells, topology_of
 from probfe.testing import mapped_cube
 
@@ -156,3 +157,30 @@ def test_linear_stress_is_recovered_on_a_large_shuffled_mesh(cell_type):
     at_points = element.shapes(element.points) @ mesh.points[cells] @ gradient
     field = fe.StressField(mesh, [element.points], [at_points])
     np.testing.assert_allclose(field.at_nodes(), mesh.points @ gradient, atol=1e-9)
+
+
+@pytest.mark.parametrize("stiffened", [False, True])
+@pytest.mark.parametrize("normal", [(0, 1, 0), (0.6, 0.8, 0)])
+def test_harmonic_motion_is_that_of_a_direct_solve(normal, stiffened):
+    mesh = mapped_cube((3, 2, 2), lambda r, s, t: (r, s, t**7), "tetra10")  # half of it is slivers
+    laplacian = Laplacian(mesh.points, topology_of(mesh), stiffened=stiffened)
+    projectors = np.tile(np.eye(3), (len(mesh.points), 1, 1))
+    projectors[mesh.point_sets["s0"]] -= np.outer(normal, normal)
+    projectors[mesh.point_sets["r0"]] = projectors[mesh.point_sets["r1"]] = 0
+    prescribed = np.zeros(mesh.points.shape)
+    prescribed[mesh.point_sets["r1"], 1] = 1
+
+    matrix = np.kron(laplacian.matrix.toarray(), np.eye(3))
+    free = linalg.block_diag(*projectors)
+    equations = free @ matrix @ free + np.eye(len(free)) - free
+    added = linalg.solve(equations, -free @ matrix @ prescribed.ravel(), assume_a="pos")
+    for _ in range(2):  # the second time, the coarse factor is known
+        motion = laplacian.extend(prescribed, projectors)
+        np.testing.assert_allclose(motion, prescribed + added.reshape(-1, 3), atol=1e-6)
+
+
+@pytest.mark.parametrize("cell_type", ["tetra10", "hexahedron", "wedge15"])
+def test_laplacian_gives_the_energy_of_a_linear_field(cell_type):
+    mesh = mapped_cube((2, 2, 1), lambda r, s, t: (2 * r + s, 3 * s, t + r), cell_type)
+    field = mesh.points @ [1, 2, 3]
+    assert field @ Laplacian(mesh.points, topology_of(mesh)).matrix @ field == pytest.approx(6 * 14)

@@ -111,8 +111,6 @@ class DiscretizedProblem:
             return self.free.project(forces)
         return self.constraints.condense(forces)
 
-    _to_free = to_free
-
     def to_unknowns(self, displacement: Array) -> Array:
         """Return the part of a displacement that the equations are solved for."""
         unknowns = self.free.project(displacement)
