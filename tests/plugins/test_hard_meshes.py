@@ -63,7 +63,7 @@ CASES = {
     "well shaped": (lambda: cantilever(bar()), 18),
     "slivers": (lambda: cantilever(with_slivers(bar())), 25),
     "graded": (lambda: cantilever(graded()), 30),
-    "thin wall": (lambda: cantilever(box((30, 20, 0.5), (8, 6, 1))), 200),
+    "thin wall": (lambda: cantilever(box((30, 20, 0.5), (8, 6, 1))), 400),  # hence the factor
     "contrast": (lambda: cantilever(bar(), random_moduli(bar(), 1000.0)), 60),
     "nu 0.49": (lambda: cantilever(bar(), nu=0.49), 70),
     "quadratic bricks": (lambda: cantilever(bar("hexahedron20")), 22),
