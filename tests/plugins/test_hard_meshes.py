@@ -96,7 +96,7 @@ class Series:
     def assert_agrees(self, displacement, expected):
         assert np.abs(displacement - expected).max() < 3e-7 * np.abs(expected).max()
         peak = self.discretized.integrals.peak_stress_norm
-        assert peak(displacement - expected) < 1e-6 * peak(expected)
+        assert peak(displacement - expected) < 5e-7 * peak(expected)
 
 
 @pytest.fixture
@@ -232,6 +232,15 @@ def test_a_matrix_that_is_singular_to_rounding_is_refused(max_factor_bytes, monk
     x = mesh.points[mesh.cells[0].data, 0].mean(axis=1)
     with pytest.raises(ModelError, match="singular to rounding"):
         fe.load_backend("skfem").solve(cantilever(mesh, np.where(x < 4, 1e-12, 1e4)))
+
+
+def test_a_factor_with_a_doubtful_pivot_gives_way_to_the_iteration(set_ups, monkeypatch):
+    monkeypatch.setattr(preconditioners, "_MIN_PIVOT", 1.0)
+    problem = cantilever(bar(divisions=(4, 2, 2)))
+    series = Series(problem)
+    displacement, _ = series.solve(problem)
+    assert set_ups == ["Direct", "TwoGrid"]
+    series.assert_agrees(displacement, series.solve_by_superlu())
 
 
 @pytest.mark.parametrize("cell_type", ["tetra", "tetra10", "hexahedron", "hexahedron20", "wedge"])

@@ -17,6 +17,11 @@ from probfe.toolkit import Array
 
 Operator = Callable[[Array], Array]
 
+# These are heuristics. The last step counts as reducing the error by this factor at best, and only
+# after so many others have shown the eigenvalues.
+_MIN_LAST_FACTOR = 0.25
+_MIN_STEPS_FOR_LAST_FACTOR = 5
+
 
 class ConjugateGradients:
     """An iteration that improves `solution` and its `residual` in place.
@@ -82,19 +87,29 @@ class ConjugateGradients:
         self._residual_norms.append(max(norm, 0.0))
 
     def has_converged(self, tolerance: float) -> bool:
-        """Return whether the error in the energy norm, relative to the solution, is that small."""
-        if self.has_broken_down or self.remaining_reduction(tolerance) > 0:
+        """Return whether `finish` leaves that error at most, relative and in the energy norm."""
+        if self.has_broken_down or self.remaining_reduction(tolerance / _MIN_LAST_FACTOR) > 0:
             return False
+        factor = 1.0
         if self.iterations:
-            self._smallest_eigenvalue = min(self._smallest_eigenvalue, self.eigenvalue_range()[0])
-        return self.remaining_reduction(tolerance) == 0
+            smallest, largest = self.eigenvalue_range()
+            self._smallest_eigenvalue = min(self._smallest_eigenvalue, smallest)
+            if self.iterations >= _MIN_STEPS_FOR_LAST_FACTOR:
+                factor = 1 - self._last_step_length(largest) * self._smallest_eigenvalue
+        return self.remaining_reduction(tolerance / max(factor, _MIN_LAST_FACTOR)) == 0
 
     def finish(self) -> None:
-        """Use the last preconditioned residual too, which damps the roughest part of the error."""
+        """Use the last preconditioned residual too, in a step that needs no product."""
         if self.iterations:
-            _add_multiple(
-                self._solution, 1 / max(1, self.eigenvalue_range()[1]), self._preconditioned
-            )
+            length = self._last_step_length(self.eigenvalue_range()[1])
+            _add_multiple(self._solution, length, self._preconditioned)
+
+    def _last_step_length(self, largest_eigenvalue: float) -> float:
+        """Return the best length for the Richardson iteration, if it damps rough errors too."""
+        largest = max(largest_eigenvalue, 1.0)
+        if self.iterations < _MIN_STEPS_FOR_LAST_FACTOR:
+            return 1 / largest
+        return 2 / (largest + max(self._smallest_eigenvalue, largest / 3))
 
     def remaining_reduction(self, tolerance: float) -> float:
         """Return the logarithm of the factor by which the error must still fall, at least 0."""

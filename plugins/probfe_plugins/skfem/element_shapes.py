@@ -17,6 +17,8 @@ from probfe_plugins.skfem.kernels import compiled, gather, invert, local_gradien
 _BAD_ASPECT_RATIO = 6.0
 _POOR_ASPECT_RATIO = 2.5
 _MAX_POOR_SHARE = 0.06
+_SLIVER_ERROR_FACTOR = 3.0  # fitted to meshes with slivers, of 400 to 76,000 elements
+_MAX_ERROR_FACTOR = 100.0
 
 
 def nodes_of_bad_elements(
@@ -28,10 +30,7 @@ def nodes_of_bad_elements(
     `only_worst`, no others count either.
     """
     blocks = discretized.dof_map.blocks
-    ratios = [
-        _aspect_ratios(discretized.points, block.cells, _regular_derivatives(block.tables))
-        for block in blocks
-    ]
+    ratios = _aspect_ratios_by_block(discretized)
     limit = np.quantile(np.concatenate(ratios), 1 - poor_share)
     limit = np.clip(limit, _POOR_ASPECT_RATIO, None if only_worst else _BAD_ASPECT_RATIO)
     flags = np.zeros(len(discretized.points), dtype=bool)
@@ -39,6 +38,25 @@ def nodes_of_bad_elements(
         # The margin keeps rounding from dividing the equal elements of a structured mesh.
         flags[block.cells[block_ratios > limit * (1 + 1e-6)]] = True
     return flags
+
+
+def stress_error_factor(discretized: DiscretizedProblem) -> float:
+    """Return how much more than usual a small error in energy may change the stress, at least 1.
+
+    If each element has about the same share of the error's energy, the stress in a sliver is wrong
+    by the root of its aspect ratio times as much as elsewhere. Among many elements, the share of
+    each is small enough to make up for that.
+    """
+    ratios = np.concatenate(_aspect_ratios_by_block(discretized))
+    factor = _SLIVER_ERROR_FACTOR * np.sqrt(ratios.max() / len(ratios))
+    return float(np.clip(factor, 1.0, _MAX_ERROR_FACTOR))
+
+
+def _aspect_ratios_by_block(discretized: DiscretizedProblem) -> list[Array]:
+    return [
+        _aspect_ratios(discretized.points, block.cells, _regular_derivatives(block.tables))
+        for block in discretized.dof_map.blocks
+    ]
 
 
 def _regular_derivatives(tables: ElementTables) -> Array:

@@ -98,6 +98,12 @@ class Factorisation:
         except NotPositiveDefiniteError:
             raise ModelError(SINGULAR_MESSAGE) from None
 
+    @property
+    def smallest_pivot(self) -> float:
+        """The smallest ratio of a pivot to its diagonal entry."""
+        assert self._factor is not None
+        return self._factor.smallest_pivot
+
     def release(self) -> None:
         """Free the memory of the factor."""
         self._factor = None

@@ -9,17 +9,19 @@ import functools
 
 import numpy as np
 
+from probfe import ModelError
 from probfe.toolkit import Array
 from probfe_plugins.skfem import work
 from probfe_plugins.skfem.coarse_grid import CoarseGridCorrection
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
-from probfe_plugins.skfem.factorisation import Factorisation
+from probfe_plugins.skfem.factorisation import SINGULAR_MESSAGE, Factorisation
 from probfe_plugins.skfem.multigrid import AggregateCorrection, rigid_body_modes
 from probfe_plugins.skfem.stiffness import StiffnessMatrix
 
 # A heuristic: the diagonal at the nodes of long equations is raised by this share for the factor,
 # in case a body is held by those equations alone.
 _WEAK_SPRING = 1e-9
+_MIN_PIVOT = 1e-11  # a heuristic: rounding alone may leave this share of a diagonal entry
 _PACE_WITH_AGGREGATES = 2.0  # a heuristic, until it has been measured
 
 
@@ -181,6 +183,8 @@ class Direct(Preconditioner):
             self.factorisation.update(stiffness)
         finally:
             stiffness.blocks[positions] = unchanged
+        if self.factorisation.smallest_pivot < _MIN_PIVOT:
+            raise ModelError(SINGULAR_MESSAGE)
 
     def release(self) -> None:
         """Free the memory of the factor."""

@@ -11,13 +11,14 @@ from probfe.toolkit import Array
 from probfe_plugins.skfem.conjugate_gradients import ConjugateGradients, Operator
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.dof_map import DofMap
+from probfe_plugins.skfem.element_shapes import stress_error_factor
 from probfe_plugins.skfem.factorisation import SINGULAR_MESSAGE
 from probfe_plugins.skfem.linear_constraints import LinearConstraints
 from probfe_plugins.skfem.stiffness import StiffnessMatrix
 from probfe_plugins.skfem.strategy import Strategy
 
 #: The bound on the error, in the energy norm and relative to the solution. On the meshes of
-#: benchmarks/, the error is a third of it or less, and that of the stress at most twice it.
+#: benchmarks/, the largest error of the stress is then a few times this share of its peak.
 TOLERANCE = 1e-7
 _MAX_ITERATIONS = 3000  # a heuristic: only a nearly singular matrix needs more
 # Rounding changes the energy u^T K u by about 1e-16 of the sum of its diagonal terms. If the energy
@@ -42,6 +43,7 @@ class ConjugateGradientSolver:
         #: The present preconditioner within the constraints, once it has been needed.
         self._preconditioner: Operator | None = None
         self._matrix_version = 0
+        self._stress_error_factor = 1.0
 
     def solve(
         self,
@@ -100,6 +102,7 @@ class ConjugateGradientSolver:
         self._constraints = discretized.constraints
         self.stiffness.assemble(discretized)
         if self._strategy is None:
+            self._stress_error_factor = stress_error_factor(discretized)
             self._strategy = Strategy(discretized, self.stiffness)
         elif self._matrix_version != self.stiffness.version:
             self._preconditioner = None
@@ -126,6 +129,8 @@ class ConjugateGradientSolver:
     ) -> Array:
         """Return the solution of the equations for a load, or raise `ModelError`."""
         strategy = self._assemble(discretized)
+        if tolerance <= TOLERANCE:  # an exact solve answers for the stress in slivers too
+            tolerance /= self._stress_error_factor
         solution = np.zeros(load.shape)
         if guess is not None:
             solution[:] = discretized.to_unknowns(guess)

@@ -10,10 +10,11 @@ import math
 
 import psutil
 
+from probfe import ModelError
 from probfe_plugins.skfem.conjugate_gradients import ConjugateGradients
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.element_shapes import nodes_of_bad_elements
-from probfe_plugins.skfem.factorisation import FactorSize
+from probfe_plugins.skfem.factorisation import SINGULAR_MESSAGE, FactorSize
 from probfe_plugins.skfem.preconditioners import Direct, Preconditioner, TwoGrid
 from probfe_plugins.skfem.stiffness import StiffnessMatrix
 
@@ -24,6 +25,7 @@ _LOGGER = logging.getLogger(__name__)
 MAX_FACTOR_BYTES = 2.5e9
 _MAX_SHARE_OF_FREE_MEMORY = 0.8  # that such a last resort may take
 _MAX_BAD_SHARE = 0.6  # of the nodes. With more, the coarse grid is hardly smaller than the mesh.
+_PACE_IF_MOSTLY_BAD = 10.0
 _FULL_REDUCTION = 16.0  # the logarithm of the factor by which a solve from zero cuts the error
 _MIN_STEPS_TO_JUDGE = 6  # before so many, an iteration's own pace means little
 _MAX_STEPS_TO_BOUND = 50  # after so many, it means more than the eigenvalues do
@@ -66,10 +68,13 @@ class Strategy:
         self._spent = 0.0
         self._reduction = 0.0
         self._horizon = _FIRST_HORIZON
+        #: Whether the factorisation of the present matrix has failed.
+        self._is_singular = False
 
         iterating = self._two_grid.set_up_work + _fresh_work(self._two_grid, _FULL_REDUCTION)
         if is_mostly_bad:
             iterating = math.inf
+            self._two_grid.fresh_pace = self._two_grid.outdated_pace = _PACE_IF_MOSTLY_BAD
         # The margin favours the factor here, since only its cost is known beforehand.
         if self._direct_is_cheaper(_SWITCH_MARGIN * iterating, _FULL_REDUCTION, 0.0):
             self.current = self._direct
@@ -81,6 +86,7 @@ class Strategy:
         self._saving_by_set_up = 0.0
         self._matrix_is_new = True
         self._horizon = _LATER_HORIZON
+        self._is_singular = False
 
     def prepare(self, discretized: DiscretizedProblem) -> Preconditioner:
         """Return the current preconditioner, set up if it has to be."""
@@ -89,7 +95,15 @@ class Strategy:
             if self._matrix_is_new:
                 self._spent += current.repeated_set_up_work
             _LOGGER.debug("Setting up the preconditioner %s.", type(current).__name__)
-            current.set_up(discretized)
+            try:
+                current.set_up(discretized)
+            except ModelError:
+                if current is not self._direct:
+                    raise
+                # The cycle can still solve a nearly singular matrix, if no load excites that.
+                self._is_singular = True
+                self._switch()
+                return self.prepare(discretized)
         return current
 
     def reconsider(
@@ -114,6 +128,9 @@ class Strategy:
                 staying = min(going_on, renewed - self._saving_by_set_up)
         if self._other_is_cheaper(staying + self._saving_by_switch, remaining, pace):
             self._record(iteration)
+            if not current.is_outdated:  # the whole solve would have gone at this pace
+                current.fresh_pace = max(current.fresh_pace, pace)
+                current.outdated_pace = max(current.outdated_pace, pace)
             self._switch()
             return True
         if staying < going_on:
@@ -130,6 +147,8 @@ class Strategy:
         if self.current.is_outdated:
             self.current.is_set_up = False
             return True
+        if self._is_singular:
+            raise ModelError(SINGULAR_MESSAGE)
         if self.current is self._direct:
             return False
         max_bytes = _MAX_SHARE_OF_FREE_MEMORY * psutil.virtual_memory().available
@@ -222,7 +241,7 @@ class Strategy:
             cost = direct.set_up_work + _fresh_work(direct, reduction)
             return size.bytes <= MAX_FACTOR_BYTES and cost < work + saving
 
-        return direct.factorisation.satisfies(is_cheaper)
+        return not self._is_singular and direct.factorisation.satisfies(is_cheaper)
 
     def _switch(self) -> None:
         self.current = self._other()
