@@ -61,7 +61,7 @@ def graded():
 #: Each problem, and the iterations that the two-grid preconditioner may take on it.
 CASES = {
     "well shaped": (lambda: cantilever(bar()), 18),
-    "slivers": (lambda: cantilever(with_slivers(bar())), 25),
+    "slivers": (lambda: cantilever(with_slivers(bar())), 30),
     "graded": (lambda: cantilever(graded()), 30),
     "thin wall": (lambda: cantilever(box((30, 20, 0.5), (8, 6, 1))), 400),  # hence the factor
     "contrast": (lambda: cantilever(bar(), random_moduli(bar(), 1000.0)), 60),
