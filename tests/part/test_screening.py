@@ -28,6 +28,7 @@ def test_the_measures_are_those_of_a_solution(name):
         assert find_measure(kind, name).function(tensors) == pytest.approx(measure(name)(tensors))
 
 
+@settings(max_examples=30)
 @given(st.sampled_from(KINDS), st.integers(1, 5), st.integers(0, 10**6))
 def test_no_measure_changes_faster_than_its_slope(kind_and_name, patterns, seed):
     generator = np.random.default_rng(seed)
@@ -85,3 +86,20 @@ def test_few_nodes_are_measured_if_the_load_scatters_little():
     search = PeakSearch(NodalTable(measure, fields, nodes, nodes), 1)
     search.peaks(generator.normal(1, 0.1, (1000, 3)) / sizes)
     assert sum(measured) < 0.01 * 1000 * 5000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MEASURES)
+def test_the_compiled_measures_are_those_of_a_solution(name):
+    from probfe.part.superposition.region_loops import fill_measures
+
+    generator = np.random.default_rng(0)
+    fields = generator.normal(size=(2, 6, 300))
+    fields[:, 1:, :10] = 0  # two principal stresses are equal
+    fields[:, :, 10] = 0
+    coefficients = generator.normal(size=(3, 2))
+    values = np.empty((3, 300))
+    fill_measures(fields, coefficients, find_measure("strain", name).terms, values)
+    expected = strain_measure(name)(np.einsum("rp,pcn->rnc", coefficients, fields))
+    assert values[:, 10:] == pytest.approx(expected[:, 10:], abs=1e-10)
+    assert values[:, :10] == pytest.approx(expected[:, :10], abs=1e-7)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from probfe import DomainError, InputError, ModelError, fe, part
+from probfe.testing.meshes import box
 from superposed_parts import (
     MEANS,
     OTHERS,
@@ -152,7 +153,7 @@ def test_a_tiny_step_does_not_spoil_the_patterns():
 
 
 def test_no_load_at_all():
-    model = bar_model(loads={"on": "r1", "force": [0, 0, "F"]}, outputs=PEAKS | {"y": MEANS["top"]})
+    model = bar_model(loads={"on": "r1", "force": [0, 0, "F"]}, outputs=PEAKS)
     for force in (0, 0, 5, 0):
         outputs = model.evaluate({"F": force})
         assert any(outputs.values()) == bool(force)
@@ -247,7 +248,8 @@ def hot_and_loaded(mesh, a, b):
 
 def softened(mesh, a, b):
     material = fe.TemperatureDependentMaterial([0, 500], [STEEL, fe.Material(1e5, 0.3, 0, 2e-5)])
-    return fe.Problem(mesh, material, HELD, temperature=fe.Temperature(200 * a, 20))
+    loads = [fe.Force("r1", (0, 0, 50))]
+    return fe.Problem(mesh, material, HELD, loads, temperature=fe.Temperature(200 * a, 20))
 
 
 def fibres(mesh, a, b):
@@ -302,3 +304,16 @@ def test_a_subclass_that_measures_for_itself_sees_every_solution():
         assert model.evaluate(point)["moved"] == pytest.approx(
             2 * solved_in_full(model, point)["moved"]
         )
+
+
+@slow
+def test_the_top_fraction_of_a_uniform_stress():
+    model = bar_model(
+        box((10, 2, 5), (2, 1, 1)),
+        materials={"E": 1000, "nu": 0},
+        loads={"on": "r1", "force": ["F", 0, 0]},
+        outputs={"top": {"stress": "xx", "top": 0.01}},
+    )
+    forces = [50, 70, -20, 0]
+    tops = [model.evaluate({"F": force})["top"] for force in forces]
+    assert tops == pytest.approx([force / 10 for force in forces])

@@ -79,7 +79,7 @@ class _LoadSpec(NamedTuple):
                 yield replace(load, vector=unit), component
         if self.at is not None and any(coordinate.names for coordinate in self.at):
             for axis, unit in enumerate(np.eye(3)):
-                yield fe.Moment(load.on, unit), partial(self._moment_about, load.at, axis)
+                yield fe.Moment(load.on, tuple(unit)), partial(self._moment_about, load.at, axis)
 
     def _moment_about(self, point: Sequence[float], axis: int, values: Mapping[str, Any]) -> Any:
         """Return one component of the force's moment about a point."""

@@ -203,7 +203,8 @@ class LoadSpace:
         name, kind = _PROPORTIONAL_FIELDS[type(load)]
         place = [getattr(load, f.name) for f in dataclasses.fields(load) if f.name != name]
         values = np.array(getattr(load, name), dtype=float)
-        return (type(load), *place), kind, values, partial(_proportional_loads, load, name)
+        key: Any = (type(load), *place)
+        return key, kind, values, partial(_proportional_loads, load, name)
 
     def _resultant(self, load: loads.Force | loads.Moment) -> Array:
         """Return the force, and the moment about the set's centroid over the part's size."""

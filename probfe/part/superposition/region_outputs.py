@@ -5,32 +5,32 @@ only by a factor share one evaluation.
 """
 
 import math
-from collections.abc import Hashable, Iterator
-from functools import partial
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from probfe.brittle.risk import _pf_from_log_risk
 from probfe.core.errors import ProbfeError
 from probfe.core.typing import Array
-from probfe.fe.region import region_cells, sample_region
+from probfe.fe.region import Cells, region_cells, sample_region
 from probfe.fe.solution import Solution
 from probfe.fe.stress import StressField
 from probfe.part import top_mean
 from probfe.part.meshed_part import MeshedPart
 from probfe.part.outputs import OutputRequest
 from probfe.part.superposition.batch import Batch
-from probfe.part.superposition.screening import Cones, Metric, find_measure, measure_sums
+from probfe.part.superposition.screening import Cones, Metric, find_measure
 from probfe.part.superposition.stored_solutions import StoredSolutions
 
 _DIRECTION_DIGITS = 12  # directions that agree to so many digits differ only by rounding
-# These are heuristics: the points whose stress stays in the processor's cache, the directions whose
-# result is remembered, and the share of a batch that a Weibull integral must serve to be made for
-# it. Other runs are made one by one, so that workers can share them.
-_POINTS_AT_ONCE = 4096
+_ROUNDING_RADIUS = 1e-7  # the bounds allow for this much rounding of a principal stress
+# These are heuristics: the runs whose measure at all points is in memory at once, the directions
+# whose result is remembered, and the share of a batch that a Weibull integral must serve to be made
+# for it. Other runs are made one by one, so that workers can share them.
+_RUNS_AT_ONCE = 8
 _MAX_REMEMBERED = 1000
 _MIN_SHARE_OF_BATCH = 0.1
-_MAX_QUADRATIC_PATTERNS = 8  # beyond this, the products of patterns take too much memory
 
 
 def _field(request: OutputRequest, solution: Solution) -> StressField:
@@ -59,138 +59,143 @@ class _Remembered(dict[Hashable, float]):
         super().__setitem__(key, value)
 
 
-class _HomogeneousOutput:
-    """An output that is in proportion to a positive factor on all the loads."""
+class _RegionOutput:
+    """A mean of a measure, which is in proportion to a positive factor on all the loads."""
 
-    def __init__(self) -> None:
+    def __init__(self, request: OutputRequest) -> None:
+        self._measure = find_measure(request.kind, request.quantity)
         self._known = _Remembered()
 
     def __call__(self, part: MeshedPart, batch: Batch, coefficients: Array) -> Array:
         """Return the output of each run."""
         groups, lengths = _group_by_direction(coefficients)
-        values = np.zeros(len(coefficients))
+        means = {key: self._known[key] for key in groups if key in self._known}
+        new = [key for key in groups if key not in means and lengths[groups[key][0]] > 0]
+        for start in range(0, len(new), _RUNS_AT_ONCE):
+            keys = new[start : start + _RUNS_AT_ONCE]
+            rows = [groups[key][0] for key in keys]
+            directions = coefficients[rows] / lengths[rows, None]
+            for key, mean in zip(keys, self._means(directions), strict=True):
+                means[key] = self._known[key] = mean
+        values = np.empty(len(coefficients))
         for key, rows in groups.items():
-            if lengths[rows[0]] == 0:
-                continue
-            if key not in self._known:
-                self._known[key] = self._measure(coefficients[rows[0]] / lengths[rows[0]])
-            values[rows] = lengths[rows] * self._known[key]
+            values[rows] = lengths[rows] * means.get(key, 0.0)
         return values
 
-    def _measure(self, coefficients: Array) -> float:
+    def _means(self, coefficients: Array) -> Array:
         raise NotImplementedError
 
+    def _values(self, fields: Array, coefficients: Array, sign: int = 1) -> Array:
+        """Return the measure (runs, points) of sums of fields (patterns, 6, points)."""
+        from probfe.part.superposition.region_loops import fill_measures  # numba loads slowly
 
-class RegionMean(_HomogeneousOutput):
+        values = np.empty((len(coefficients), fields.shape[2]))
+        fill_measures(
+            fields, np.ascontiguousarray(coefficients), sign * self._measure.terms, values
+        )
+        return values
+
+
+class RegionMean(_RegionOutput):
     """The mean of a measure over a volume or a surface."""
 
     def __init__(self, stored: StoredSolutions, request: OutputRequest) -> None:
-        super().__init__()
-        self._measure_of_tensor = find_measure(request.kind, request.quantity)
+        super().__init__(request)
         place = request.within, request.on
         sizes = sample_region(stored.first.stress, *place).sizes
         self._weights = sizes / sizes.sum()
-        fields = stored.stack(
+        self._fields = stored.stack(
             (request.kind, "in a region", place),
-            lambda solution: sample_region(_field(request, solution), *place).stress,
+            lambda solution: sample_region(_field(request, solution), *place).stress.T.copy(),
         )
-        if self._measure_of_tensor.is_linear:  # the mean of a component is that of the mean tensor
-            fields = (self._weights @ fields)[:, None]
+        if self._measure.is_linear:  # the mean of a component is that of the mean tensor
+            self._fields = self._fields @ self._weights[:, None]
             self._weights = np.ones(1)
-        self._pairs = np.triu_indices(len(fields))
-        self._products = None
-        self._chunks = []
-        if request.quantity == "von-mises" and len(fields) <= _MAX_QUADRATIC_PATTERNS:
-            self._products = np.array(list(self._quadratic_form(fields)))
-        else:
-            starts = range(0, len(self._weights), _POINTS_AT_ONCE)
-            self._chunks = [fields[:, start : start + _POINTS_AT_ONCE].copy() for start in starts]
 
-    def _quadratic_form(self, fields: Array) -> Iterator[Array]:
-        """Yield the factor on each product of two coefficients, in the square of the measure."""
-        measure = self._measure_of_tensor.function
-        sizes = np.abs(fields).max(axis=(1, 2))
-        sizes[sizes == 0] = 1
-        for i, j in zip(*self._pairs, strict=True):
-            first = fields[i] / sizes[i]
-            second = fields[j] / sizes[j]
-            product = (measure(first + second) ** 2 - measure(first - second) ** 2) / 4
-            yield (1 if i == j else 2) * sizes[i] * sizes[j] * product
-
-    def _measure(self, coefficients: Array) -> float:
-        if self._products is not None:
-            squares = np.outer(coefficients, coefficients)[self._pairs] @ self._products
-            return float(np.sqrt(np.abs(squares, out=squares), out=squares) @ self._weights)
-        measure = partial(measure_sums, self._measure_of_tensor, coefficients=coefficients[None])
-        return float(np.hstack([measure(chunk)[0] for chunk in self._chunks]) @ self._weights)
+    def _means(self, coefficients: Array) -> Array:
+        return self._values(self._fields, coefficients) @ self._weights
 
 
-class TopMean(_HomogeneousOutput):
+class _Simplices(NamedTuple):
+    """The simplices into which `top_mean` divides a region, or those of them that can count."""
+
+    #: The patterns' tensors (patterns, 6, points).
+    fields: Array
+    #: The points (simplices, corners) of each, and its volume or area.
+    corners: Array
+    sizes: Array
+    #: A level that the top fraction is known not to lie below.
+    floor: float
+
+
+class TopMean(_RegionOutput):
     """The mean of a measure over the most highly stressed fraction of a volume or a surface.
 
-    The cells that lie wholly above some level fill that fraction. So a cell whose upper bound is
+    The simplices that lie wholly above some level fill that fraction. So one whose upper bound is
     below the lower bound of that level does not count.
     """
 
     def __init__(self, stored: StoredSolutions, request: OutputRequest) -> None:
-        super().__init__()
-        self._measure_of_tensor = find_measure(request.kind, request.quantity)
+        super().__init__(request)
         self._sign = -1 if request.quantity == "min-principal" else 1
-        self._groups = region_cells(stored.first.stress, request.within, request.on)
-        self._divisions = top_mean._choose_divisions(self._groups)
-        self._sizes = [
-            top_mean._size_ratios(cells.shape, cells.coordinates, cells.shape.points)
-            @ cells.shape.weights
-            for cells in self._groups
-        ]
-        self._top_size = request.top * sum(sizes.sum() for sizes in self._sizes)
+        groups = region_cells(stored.first.stress, request.within, request.on)
+        divisions = top_mean._choose_divisions(groups)
 
         def sample(solution: Solution) -> Array:
             field = _field(request, solution)
             tensors = []
-            for cells in self._groups:
-                points, _ = top_mean._grid(cells.shape, self._divisions)
+            for cells in groups:
+                points, _ = top_mean._grid(cells.shape, divisions)
                 tensors.append(field.sample(cells.elements, cells.in_solid(points)).reshape(-1, 6))
-            return np.vstack(tensors)
+            return np.vstack(tensors).T.copy()
 
-        self._fields = stored.stack((request.kind, "on a grid", request.within, request.on), sample)
-        self._metric = Metric(self._fields)
-        self._slopes = self._metric.slopes(self._measure_of_tensor, self._fields)
-        #: For each group, the rows (cells, points) of its cells' points in the fields.
-        self._rows = []
-        start = 0
-        for cells in self._groups:
-            shape = len(cells.elements), len(top_mean._grid(cells.shape, self._divisions)[0])
-            self._rows.append(start + np.arange(math.prod(shape)).reshape(shape))
-            start += math.prod(shape)
+        fields = stored.stack((request.kind, "on a grid", request.within, request.on), sample)
+        self._all = _Simplices(fields, *_divide(groups, divisions), -np.inf)
+        self._top_size = request.top * self._all.sizes.sum()
+        self._metric = Metric(fields)
+        self._slopes = self._metric.slopes(self._measure, fields.mT)
         self._cones = Cones(self._metric, self._select)
 
-    def _select(self, centre: Array, radius: float) -> tuple[list[top_mean._Sample], int]:
-        """Return the cells that can count near a direction, with the patterns as their values."""
-        values = self._sign * measure_sums(self._measure_of_tensor, self._fields, centre[None])[0]
-        low = values - radius * self._slopes
-        high = values + radius * self._slopes
-        lowest = np.concatenate([low[rows].min(axis=1) for rows in self._rows])
-        floor = top_mean._level_of(lowest, np.concatenate(self._sizes), self._top_size)
-        samples = []
-        for cells, rows, sizes in zip(self._groups, self._rows, self._sizes, strict=True):
-            kept = np.flatnonzero(high[rows].max(axis=1) >= floor)
-            if len(kept):
-                cells = cells._replace(
-                    elements=cells.elements[kept], coordinates=cells.coordinates[kept]
-                )
-                fields = self._fields.take(rows[kept].ravel(), axis=1)
-                samples.append(top_mean._Sample(cells, fields, sizes[kept]))
-        return samples, sum(sample.values.size for sample in samples)
+    def _select(self, centre: Array, radius: float) -> tuple[_Simplices, int]:
+        """Return the simplices that can count near a direction."""
+        fields, corners, sizes, _ = self._all
+        (values,) = self._values(fields, centre[None], self._sign)
+        changes = (radius + _ROUNDING_RADIUS) * self._slopes
+        floor = top_mean._level_of((values - changes)[corners.T].min(axis=0), sizes, self._top_size)
+        kept = np.flatnonzero((values + changes)[corners.T].max(axis=0) >= floor)
+        points, renumbered = np.unique(corners[kept], return_inverse=True)
+        selected = _Simplices(
+            fields.take(points, axis=2), renumbered.reshape(len(kept), -1), sizes[kept], floor
+        )
+        return selected, selected.fields.size
 
-    def _measure(self, coefficients: Array) -> float:
-        directions, (length,) = self._metric.normalize(coefficients[None])
-        samples = []
-        for sample in self._cones.find(directions[0]):
-            values = self._sign * measure_sums(self._measure_of_tensor, sample.values, directions)
-            samples.append(sample._replace(values=values.reshape(len(sample.sizes), -1)))
-        mean = top_mean.cut_samples(samples, self._divisions, self._top_size).mean
-        return float(self._sign * length * mean)
+    def _means(self, coefficients: Array) -> Array:
+        from probfe.part.superposition.region_loops import mean_of_top  # numba loads slowly
+
+        directions, lengths = self._metric.normalize(coefficients)
+        means = []
+        for direction in directions:
+            fields, corners, sizes, floor = self._cones.find(direction)
+            (values,) = self._values(fields, direction[None], self._sign)
+            means.append(mean_of_top(values, corners, sizes, self._top_size, floor))
+        return self._sign * lengths * means
+
+
+def _divide(groups: Sequence[Cells], divisions: int) -> tuple[Array, Array]:
+    """Return the simplices' corners, among the grid points of all the cells, and their sizes."""
+    corners = []
+    sizes = []
+    start = 0
+    for cells in groups:
+        shape = cells.shape
+        points, simplices = top_mean._grid(shape, divisions)
+        firsts = start + len(points) * np.arange(len(cells.elements))
+        corners.append((firsts[:, None, None] + simplices).reshape(-1, simplices.shape[1]))
+        start += len(points) * len(cells.elements)
+        cell_sizes = top_mean._size_ratios(shape, cells.coordinates, shape.points) @ shape.weights
+        shares = top_mean._size_ratios(shape, cells.coordinates, points)[:, simplices].sum(axis=2)
+        sizes.append((shares * (cell_sizes / shares.sum(axis=1))[:, None]).ravel())
+    return np.vstack(corners), np.concatenate(sizes)
 
 
 class WeibullOutput:

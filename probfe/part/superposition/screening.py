@@ -24,11 +24,13 @@ T = TypeVar("T")
 #: A place is left out if it cannot pass the peak by more than this share, so that ties are cheap.
 _TIE = 1e-9
 _MIN_EIGENVALUE = 1e-12  # relative to the largest; it keeps the metric invertible
+_VON_MISES_SLOPE = math.sqrt(1.5)  # that stress is this multiple of the deviator's norm
+_PRINCIPAL_WEIGHTS = {"max-principal": (1, 0, 0), "min-principal": (0, 0, 1), "tresca": (1, 0, -1)}
 
 # These constants are heuristics, which change the cost and not the result.
 _LEAF_SIZE = 8192  # so many tensors are cheaper to measure than to screen
 _MIN_RUNS_TO_SCREEN = 4  # screening costs about as much as two runs
-_CONE_RADIUS = 0.1
+_CONE_RADIUS = 0.07
 _MAX_CONES = 100
 _MAX_KEPT_NUMBERS = 20_000_000
 _MIN_TENSORS_FOR_CLOSED_FORM = 100
@@ -43,6 +45,20 @@ class Measure(NamedTuple):
     slope: float
     is_linear: bool
 
+    @property
+    def terms(self) -> Array:
+        """A measure of a tensor, as the weights that `region_loops.fill_measures` takes."""
+        terms = np.zeros(9)
+        if self.is_linear:
+            terms[stress.COMPONENTS.index(self.name)] = 1
+        elif self.name == "von-mises":
+            terms[6] = self.slope / _VON_MISES_SLOPE
+        else:
+            largest, _, smallest = _PRINCIPAL_WEIGHTS[self.name]
+            terms[:3] = (largest + smallest) / 3
+            terms[7:] = largest, smallest
+        return terms
+
 
 def find_measure(kind: str, name: str) -> Measure:
     """Return a measure of "stress", "strain" or "displacement"."""
@@ -52,17 +68,14 @@ def find_measure(kind: str, name: str) -> Measure:
         return Measure(name, lambda vectors: vectors[..., "xyz".index(name)], 1.0, True)
     if name in stress.COMPONENTS:
         return Measure(name, stress.MEASURES[name], 1.0, True)
-    if name == "von-mises":  # it is the root of 3/2 times the norm of the deviator
+    if name == "von-mises":
         factor = 2 / 3 if kind == "strain" else 1.0
-        slope = factor * math.sqrt(1.5)
+        slope = factor * _VON_MISES_SLOPE
         return Measure(name, lambda tensors: factor * stress.von_mises(tensors), slope, False)
     # The eigenvalues move, as a vector, by no more than the tensor (Hoffman and Wielandt 1953).
     weights = np.array(_PRINCIPAL_WEIGHTS[name], dtype=float)
     slope = float(np.linalg.norm(weights))
     return Measure(name, lambda tensors: _principal_values(tensors) @ weights, slope, False)
-
-
-_PRINCIPAL_WEIGHTS = {"max-principal": (1, 0, 0), "min-principal": (0, 0, 1), "tresca": (1, 0, -1)}
 
 
 def _principal_values(tensors: Array) -> Array:

@@ -102,7 +102,7 @@ class StoredSolutions:
 
         Patterns are solved as they are needed. A loading that cannot be served gets NaN.
         """
-        is_wanted = np.isfinite(amounts).all(axis=1)
+        is_wanted = np.asarray(np.isfinite(amounts).all(axis=1))
         amounts = self.space.pad(np.where(is_wanted[:, None], amounts, 0.0))
         refusals = 0
         exchanges = 0
