@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class _IsotropicWork:
         dof_map = self._discretized.dof_map
         is_active = np.zeros(dof_map.blocks[-1].span.stop, dtype=bool)
         if self._force_weights.any():
-            is_weighted = self._force_weights.any(axis=1)
+            is_weighted: Any = self._force_weights.any(axis=1)
             for block in dof_map.blocks:
                 is_active[block.span] = is_weighted[block.cells].any(axis=1)
         for elements, _ in self._weights.tensors:
@@ -81,7 +82,7 @@ class _IsotropicWork:
     def _tensor_weights(self, elements: Array) -> gradients_kernels.Weights:
         """Return the kernels' argument `weights` for a group of elements, in ascending order."""
         rows = np.full(len(elements), -1)
-        values = []
+        values: list[Array] = []
         for weighted, tensors in self._weights.tensors:
             positions = np.searchsorted(elements, weighted).clip(max=len(elements) - 1)
             if len(weighted) and elements[positions[0]] == weighted[0]:

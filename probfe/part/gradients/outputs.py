@@ -96,7 +96,7 @@ def _displacement_branch(
         directions = solution.displacement[nodes] / field[nodes, None]
     else:
         return None
-    branch = Branch(solution, weights @ field[nodes])
+    branch = Branch(solution, float(weights @ field[nodes]))
     np.add.at(branch.by_displacement, nodes, weights[:, None] * directions)
     return branch
 
