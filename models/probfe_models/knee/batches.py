@@ -33,8 +33,10 @@ _FIELDS = [
     ("cos", *_SCALAR),
     ("u", *_SCALAR),
     ("v", *_SCALAR),
-    # The patch of the map's spline that each lies on, and that patch's coefficients.
-    ("patch", np.int64, (BATCH_SIZE,)),
+    # The patch of the map's spline that each lies on, as the number of its first node; and the
+    # patch whose coefficients were last copied here.
+    ("patch", *_SCALAR),
+    ("fetched_patch", *_SCALAR),
     ("coefficients", np.float64, (4, 4, BATCH_SIZE)),
     # The femoral surface's radius there, and its derivatives by the angle and by y.
     ("surface_radius", *_SCALAR),
@@ -56,6 +58,8 @@ _FIELDS = [
     ("trial_shear", *_SCALAR),
     ("trial_normal", *_SCALAR),
     ("shear_ratio", *_SCALAR),
+    # The derivative of the force by the femur's translation along each axis.
+    ("stiffness", np.float64, (3, 3, BATCH_SIZE)),
 ]
 #: The type of a batch in an array.
 BATCH = np.dtype((np.record, np.dtype(_FIELDS, align=True)))
@@ -73,8 +77,8 @@ def count_batches(cells: Array) -> int:
 def load_batch(batch: Batch, insert: InsertSurface, cells: Array, first: int) -> None:
     """Fill a batch with `cells[first:]`. Past their end, the last is repeated with no area."""
     for k in range(BATCH_SIZE):
-        cell = cells[min(first + k, len(cells) - 1)]
+        cell = np.uint64(cells[min(first + k, len(cells) - 1)])
         set_column(batch.point, k, get_row(insert.points, cell))
         set_column(batch.insert_normal, k, get_row(insert.normals, cell))
         batch.area[k] = insert.areas[cell] if first + k < len(cells) else 0.0
-        batch.patch[k] = -1
+        batch.fetched_patch[k] = -1

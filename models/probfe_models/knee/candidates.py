@@ -21,18 +21,22 @@ from probfe_models.knee.vectors import (
     dot,
     get_column,
     get_row,
+    inlined,
     internal,
     subtract,
     transform,
     transform_back,
 )
 
-# All these constants are heuristics. Lengths are in mm.
+#: The rows of an indentation: see `new_indentation`.
+DEPTH, VOLUME = range(2)
+
+# All the constants below are heuristics. Lengths are in mm.
 #: A cell within this gap of the femur nearly touches.
 NEAR_GAP = 0.02
 # The candidates also hold while the femur slides this far, and comes this much nearer.
 _ALLOWED_SLIDE = 0.15
-_ALLOWED_APPROACH = 0.5 * NEAR_GAP
+_ALLOWED_APPROACH = 0.75 * NEAR_GAP
 # This share of a tile's rise is added to it, for safety in passing over its cells.
 _TILE_SAFETY_SHARE = 0.2
 
@@ -43,8 +47,8 @@ class Candidates(NamedTuple):
     pose: Pose
     #: In rising order.
     cells: Array
-    #: The deepest overclosure on the lateral and on the medial side.
-    deepest: Array
+    #: How far the condyles reach into the insert: see `new_indentation`.
+    indentation: Array
     #: How far beyond `NEAR_GAP` each tile is from the femur, at least.
     tile_clearances: Array
 
@@ -52,9 +56,8 @@ class Candidates(NamedTuple):
 @internal
 def find_candidates(femoral: FemoralSurface, insert: InsertSurface, pose: Pose) -> Candidates:
     """Search the insert for contact: first by the middle cell of each tile, then cell by cell."""
-    deepest = np.empty(2)
-    deepest[0] = deepest[1] = FAR_FROM_CONTACT
-    cells, tile_clearances = _screen_tiles(femoral, insert, pose, deepest)
+    indentation = new_indentation()
+    cells, tile_clearances = _screen_tiles(femoral, insert, pose, indentation)
     workspace = np.empty(1, BATCH)
     count = 0
     for first in range(0, len(cells), BATCH_SIZE):
@@ -62,17 +65,17 @@ def find_candidates(femoral: FemoralSurface, insert: InsertSurface, pose: Pose) 
         load_batch(batch, insert, cells, first)
         measure_overclosure(batch, femoral, pose)
         for k in range(min(BATCH_SIZE, len(cells) - first)):
-            record_depth(deepest, batch.point[1, k], batch.depth[k])
+            add_to_indentation(indentation, batch.point[1, k], batch.depth[k], batch.area[k])
             slope = batch.slope[k]
             reach = spread_of(insert, slope) + _ALLOWED_SLIDE * slope
             cells[count] = cells[first + k]
             count += batch.depth[k] + reach > -NEAR_GAP
-    return Candidates(pose, cells[:count], deepest, tile_clearances)
+    return Candidates(pose, cells[:count], indentation, tile_clearances)
 
 
 @internal
 def _screen_tiles(
-    femoral: FemoralSurface, insert: InsertSurface, pose: Pose, deepest: Array
+    femoral: FemoralSurface, insert: InsertSurface, pose: Pose, indentation: Array
 ) -> tuple[Array, Array]:
     """Return the cells that their tile's middle cell does not show to be clear, and clearances.
 
@@ -89,7 +92,8 @@ def _screen_tiles(
         if k == 0:
             load_batch(batch, insert, middles, tile)
             measure_overclosure(batch, femoral, pose)
-        record_depth(deepest, batch.point[1, k], batch.depth[k])
+        # The cell's volume is added later, with that of the other cells.
+        add_to_indentation(indentation, batch.point[1, k], batch.depth[k], 0.0)
 
         # The overclosure within the tile exceeds that of its middle by about `rise` at most.
         rise = insert.tile_radii[tile] * batch.slope[k] + insert.tile_rises[tile]
@@ -107,11 +111,26 @@ def _screen_tiles(
 
 
 @internal
-def record_depth(deepest: Array, y: float, depth: float) -> None:
-    """Raise the deepest overclosure on the side of `y` to `depth`, if that is deeper."""
+def new_indentation() -> Array:
+    """Return the indentation by condyles that are far from the insert.
+
+    Its rows are the deepest overclosure (`DEPTH`), and the volume that the bodies share (`VOLUME`).
+    Its columns are the lateral and the medial side.
+    """
+    indentation = np.empty((2, 2))
+    for side in range(2):
+        indentation[DEPTH, side] = FAR_FROM_CONTACT
+        indentation[VOLUME, side] = 0.0
+    return indentation
+
+
+@inlined
+def add_to_indentation(indentation: Array, y: float, depth: float, area: float) -> None:
+    """Include a cell at `y` with this overclosure."""
     side = int(y > 0)
-    if depth > deepest[side]:
-        deepest[side] = depth
+    if depth > indentation[DEPTH, side]:
+        indentation[DEPTH, side] = depth
+    indentation[VOLUME, side] += area * max(depth, 0.0)
 
 
 @internal

@@ -6,7 +6,6 @@ are then run until the positions agree with those of the cycle before.
 
 import itertools
 import logging
-import math
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -15,11 +14,12 @@ import numpy as np
 
 from probfe import ModelError
 from probfe.toolkit import Array
+from probfe_models.knee.candidates import DEPTH, new_indentation
 from probfe_models.knee.equilibrium import TOLERANCE, State, solve_equilibrium
 from probfe_models.knee.foundation import STATE_COLUMNS
 from probfe_models.knee.rig import AP, AXIAL_FORCE, IE, LEVER, Rig
 from probfe_models.knee.surfaces import FemoralSurface, InsertSurface
-from probfe_models.knee.vectors import ZERO
+from probfe_models.knee.vectors import ZERO, compiled
 
 _LOGGER = logging.getLogger(__name__)
 
@@ -28,9 +28,7 @@ _LOGGER = logging.getLogger(__name__)
 _REPEATED_STEPS = 3
 _REPEAT_TOLERANCE = 1e-7
 _MAX_CYCLES = 30
-# The overclosure to expect at first, and the least to expect, in mm.
-_FIRST_DEPTH = 0.03
-_MIN_DEPTH = 1e-3
+_FIRST_DEPTH = 0.03  # the overclosure to expect at first, in mm
 # If a step fails, it is tried again in each of these numbers of increments.
 _RETRY_INCREMENTS = (4, 32)
 
@@ -68,11 +66,13 @@ class Joint:
         foundation = self.rig.foundation._replace(friction=0.0)
         frictionless = replace(self, rig=self.rig._replace(foundation=foundation))
         position = np.zeros(5)
+        indentation = new_indentation()
+        indentation[DEPTH] = _FIRST_DEPTH
         neutral = State(
             position=position,
             flexion=0.0,
             residual=0.0,
-            depths=np.full(2, _FIRST_DEPTH),
+            indentation=indentation,
             force=ZERO,
             moment=ZERO,
             rides_on_edge=False,
@@ -100,11 +100,16 @@ class Joint:
         """
         state = last
         for previous, drive in itertools.pairwise(path):
-            # On an elastic foundation, a sphere's force grows with the square of its overclosure.
             load_ratio = drive[AXIAL_FORCE] / previous[AXIAL_FORCE]
-            depths = np.maximum(state.depths * math.sqrt(load_ratio), _MIN_DEPTH)
             state = solve_equilibrium(
-                self.femoral, self.insert, self.rig, last, drive, guess, depths
+                self.femoral,
+                self.insert,
+                self.rig,
+                last,
+                drive,
+                guess,
+                state.indentation,
+                load_ratio,
             )
             if not state.residual <= TOLERANCE:  # NaN fails too
                 return None
@@ -132,21 +137,30 @@ class Joint:
 def _predict_position(states: deque[State], steps_per_cycle: int) -> Array:
     """Return a guess at the next position, from those of this run so far."""
     last = states[-1].position
-    if len(states) < 3:  # the first state had no friction, so it is no base to extrapolate from
-        return last
     if len(states) > steps_per_cycle + 1:
         return last + states[-steps_per_cycle].position - states[-steps_per_cycle - 1].position
-    velocity = last - states[-2].position
+    # The first state had no friction, so it is no base to extrapolate from.
+    if len(states) < 3:
+        return last
     if len(states) < 5:
-        return last + velocity
-    last_velocity = states[-2].position - states[-3].position
-    acceleration = velocity - last_velocity
-    jerk = acceleration - (last_velocity - states[-3].position + states[-4].position)
-    # These two are the errors that a parabola and a straight line would have had in the last step.
-    # The parabola is the worse after a change between sticking and slipping.
-    if jerk @ jerk < acceleration @ acceleration:
-        return last + velocity + acceleration
-    return last + velocity
+        return 2 * last - states[-2].position
+    return _extrapolate(states[-4].position, states[-3].position, states[-2].position, last)
+
+
+@compiled
+def _extrapolate(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """Continue four positions by a parabola or a line, whichever would have foreseen the last best.
+
+    The parabola is the worse after a change between sticking and slipping.
+    """
+    line_error = parabola_error = 0.0
+    for i in range(len(d)):
+        line_error += (d[i] - (2 * c[i] - b[i])) ** 2
+        parabola_error += (d[i] - (3 * c[i] - 3 * b[i] + a[i])) ** 2
+    guess = np.empty(len(d))
+    for i in range(len(d)):
+        guess[i] = 3 * d[i] - 3 * c[i] + b[i] if parabola_error < line_error else 2 * d[i] - c[i]
+    return guess
 
 
 def _has_repeated(states: deque[State], steps_per_cycle: int) -> bool:

@@ -1,6 +1,6 @@
 """Solve for the knee's equilibrium at one step of the cycle.
 
-The method is a damped Newton iteration with the exact tangent stiffness, a line search and
+The method is a damped Newton iteration with an analytic tangent stiffness, a line search and
 Broyden's updates. Sums over the five motions are written as loops, which compile much sooner than
 NumPy's operations on arrays do.
 """
@@ -11,18 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from probfe.toolkit import Array
-from probfe_models.knee.candidates import candidates_hold, find_candidates, record_depth
+from probfe_models.knee.candidates import (
+    DEPTH,
+    VOLUME,
+    add_to_indentation,
+    candidates_hold,
+    find_candidates,
+    new_indentation,
+)
 from probfe_models.knee.foundation import (
     AT_EDGE,
     OVERCLOSURE,
     PRESSURE,
     Resultant,
     contact_resultant,
+    linearise_cells,
     load_cells,
     read_cell_states,
     resultant_rate,
 )
-from probfe_models.knee.overclosure import FAR_FROM_CONTACT
 from probfe_models.knee.rig import (
     AXIAL_FORCE,
     FLEXION,
@@ -36,7 +43,7 @@ from probfe_models.knee.rig import (
     to_world,
 )
 from probfe_models.knee.surfaces import FemoralSurface, InsertSurface
-from probfe_models.knee.vectors import Pose, Vector, add, compiled, internal, times
+from probfe_models.knee.vectors import Vector, add, compiled, internal, times
 
 #: Equilibrium is reached when the residual force is this fraction of the axial force.
 TOLERANCE = 1e-9
@@ -51,10 +58,12 @@ _BROYDEN_RATIO = 0.2  # the stiffness is updated, not recomputed, if the residua
 _MAX_OVERSHOOT = 0.8
 _BACKTRACK_FACTOR = 0.4
 _MAX_BACKTRACKS = 10
+_SAME_CANDIDATES_STEP = 1e-3  # a shorter step keeps the list of candidate cells unchecked
 # The first guess is lowered until each overclosure is within this share of the wanted one.
 _DEPTH_TOLERANCE = 0.3
 _MAX_LOWERING_STEP = 3.0
 _MAX_LOWERINGS = 12
+_MIN_DEPTH = 1e-3  # the least overclosure to want
 
 
 class State(NamedTuple):
@@ -64,8 +73,8 @@ class State(NamedTuple):
     flexion: float
     #: The force that is out of balance, over the axial force.
     residual: float
-    #: The deepest overclosure on the lateral and on the medial side.
-    depths: Array
+    #: How far the condyles reach into the insert: see `new_indentation`.
+    indentation: Array
     #: The contact force on the femur, and its moment about the world's origin.
     force: Vector
     moment: Vector
@@ -84,19 +93,23 @@ def solve_equilibrium(
     last: State,
     drive: Array,
     guess: Array,
-    depths: Array,
+    indentation: Array,
+    load_ratio: float,
 ) -> State:
     """Return the state near `guess` that follows `last`. The caller checks its residual.
 
-    `depths` are the overclosures to expect at the two condyles.
+    The load is `load_ratio` times one that made the `indentation`. That improves the guess.
     """
     flexion = drive[FLEXION]
     last_pose = relative_pose(rig, last.position, last.flexion)
     position = _moved(guess, 0.0, guess)
     candidates = find_candidates(femoral, insert, relative_pose(rig, position, flexion))
     for _ in range(_MAX_LOWERINGS):
-        _lower_into_contact(rig, position, candidates.deepest, depths)
-        if _is_near(candidates.deepest, depths):
+        lateral, is_lateral_near = _excess_depth(candidates.indentation, indentation, load_ratio, 0)
+        medial, is_medial_near = _excess_depth(candidates.indentation, indentation, load_ratio, 1)
+        position[RISE] += (medial + lateral) / 2
+        position[VV] += (medial - lateral) / 2 * LEVER / rig.half_spacing
+        if is_lateral_near and is_medial_near:
             break
         candidates = find_candidates(femoral, insert, relative_pose(rig, position, flexion))
 
@@ -113,18 +126,20 @@ def solve_equilibrium(
         if not norm > TOLERANCE * drive[AXIAL_FORCE] or len(batches) == 0:  # NaN stops it too
             break
         if not stiffness_is_current:
-            stiffness = tangent_stiffness(rig, batches, position, drive, last_pose, contact)
+            linearise_cells(femoral, rig.foundation, batches, pose, last_pose)
+            stiffness = tangent_stiffness(rig, batches, position, drive, contact)
 
         # With this damping, a motion that nothing resists goes the way that it is pushed.
         step = _solve_damped(stiffness, _DAMPING * norm, residual)
-        share = _allowed_share(step)
+        length = _largest_entry(step)
+        share = min(1.0, _MAX_STEP / length)
 
         # A step is judged by the work along it, which the stiff directions do not swamp.
         least_work = -_MAX_OVERSHOOT * abs(_inner(residual, step))
         for _ in range(_MAX_BACKTRACKS):
             trial = _moved(position, share, step)
             pose = relative_pose(rig, trial, flexion)
-            if not candidates_hold(candidates, insert, pose):
+            if length > _SAME_CANDIDATES_STEP and not candidates_hold(candidates, insert, pose):
                 candidates = find_candidates(femoral, insert, pose)
                 batches = load_cells(insert, candidates.cells, last.cells, last.cell_states)
             contact = contact_resultant(femoral, insert, rig.foundation, batches, pose, last_pose)
@@ -142,14 +157,14 @@ def solve_equilibrium(
 
     cells = candidates.cells
     cell_states = read_cell_states(femoral, insert, rig.foundation, batches, cells)
-    depths, rides_on_edge = _inspect_condyles(insert, cells, cell_states)
+    indentation, rides_on_edge = _inspect_condyles(insert, cells, cell_states)
     force, moment = to_world(rig, position, contact)
     relative_residual = _norm(residual) / drive[AXIAL_FORCE]
     return State(
         position,
         flexion,
         relative_residual,
-        depths,
+        indentation,
         force,
         moment,
         rides_on_edge,
@@ -159,37 +174,35 @@ def solve_equilibrium(
 
 
 @internal
-def _lower_into_contact(rig: Rig, position: Array, deepest: Array, depths: Array) -> None:
-    """Raise or lower the femur, and tilt it, to turn the overclosures `deepest` into `depths`."""
-    lateral = max(deepest[0] - depths[0], -_MAX_LOWERING_STEP)
-    medial = max(deepest[1] - depths[1], -_MAX_LOWERING_STEP)
-    position[RISE] += (medial + lateral) / 2
-    position[VV] += (medial - lateral) / 2 * LEVER / rig.half_spacing
+def _excess_depth(present: Array, known: Array, load_ratio: float, side: int) -> tuple[float, bool]:
+    """Return how far to raise a condyle to bear its load, and whether that is only a little.
 
-
-@internal
-def _is_near(deepest: Array, depths: Array) -> bool:
-    """Return whether both condyles have about the overclosures `depths`."""
-    lateral = abs(deepest[0] / depths[0] - 1)
-    medial = abs(deepest[1] / depths[1] - 1)
-    return bool(max(lateral, medial) < _DEPTH_TOLERANCE)
+    The load is `load_ratio` times that of the `known` indentation. On an elastic foundation, it is
+    in proportion to the volume. For a sphere, that grows with the square of the depth.
+    """
+    depth = present[DEPTH, side]
+    wanted = max(known[DEPTH, side] * math.sqrt(load_ratio), _MIN_DEPTH)
+    is_near = abs(depth - wanted) < _DEPTH_TOLERANCE * wanted
+    if is_near and known[VOLUME, side] > 0:
+        # The volume is the better guide: it does not depend on where the peak lies among the cells.
+        wanted = depth * math.sqrt(load_ratio * known[VOLUME, side] / present[VOLUME, side])
+    return max(depth - wanted, -_MAX_LOWERING_STEP), is_near
 
 
 @internal
 def tangent_stiffness(
-    rig: Rig, batches: Array, position: Array, drive: Array, last_pose: Pose, contact: Resultant
+    rig: Rig, batches: Array, position: Array, drive: Array, contact: Resultant
 ) -> Array:
     """Return minus the derivative of the residual by the position, where `contact` was found.
 
     The contact's derivative is analytic. That of the simulator's joints and springs costs next to
     nothing as a difference.
     """
-    pose = relative_pose(rig, position, drive[FLEXION])
     residual = out_of_balance(rig, position, drive, contact)
     stiffness = np.empty((5, 5))
     for entry in range(5):
         twist = relative_twist(rig, position, entry)
-        force_rate, moment_rate = resultant_rate(rig.foundation, batches, pose, last_pose, twist)
+        force_rate, moment_rate = resultant_rate(batches, twist)
         force = add(contact[0], times(_DIFFERENCE_STEP, force_rate))
         moment = add(contact[1], times(_DIFFERENCE_STEP, moment_rate))
         moved = _moved(position, 0.0, position)
@@ -204,21 +217,21 @@ def tangent_stiffness(
 def _inspect_condyles(
     insert: InsertSurface, cells: Array, cell_states: Array
 ) -> tuple[Array, bool]:
-    """Return `State.depths` and `State.rides_on_edge`."""
-    depths = np.empty(2)
-    depths[0] = depths[1] = FAR_FROM_CONTACT
+    """Return `State.indentation` and `State.rides_on_edge`."""
+    indentation = new_indentation()
     # These are each side's load at an edge, less its other load.
     lateral = medial = 0.0
     for row in range(len(cells)):
         y = insert.points[cells[row], 1]
-        record_depth(depths, y, cell_states[row, OVERCLOSURE])
-        load = insert.areas[cells[row]] * cell_states[row, PRESSURE]
+        area = insert.areas[cells[row]]
+        add_to_indentation(indentation, y, cell_states[row, OVERCLOSURE], area)
+        load = area * cell_states[row, PRESSURE]
         signed_load = load if cell_states[row, AT_EDGE] else -load
         if y > 0:
             medial += signed_load
         else:
             lateral += signed_load
-    return depths, max(lateral, medial) > 0
+    return indentation, max(lateral, medial) > 0
 
 
 @internal
@@ -259,12 +272,12 @@ def _swap_pivot_up(system: Array, column: int) -> None:
 
 
 @internal
-def _allowed_share(step: Array) -> float:
-    """Return the share of a step, at most 1, in which no motion exceeds `_MAX_STEP`."""
-    longest = _MAX_STEP
-    for i in range(len(step)):
-        longest = max(longest, abs(step[i]))
-    return _MAX_STEP / longest
+def _largest_entry(a: Array) -> float:
+    """Return `abs(a).max()`."""
+    largest = 0.0
+    for i in range(len(a)):
+        largest = max(largest, abs(a[i]))
+    return largest
 
 
 @internal

@@ -18,6 +18,7 @@ from probfe_models.knee.batches import BATCH, BATCH_SIZE, Batch, count_batches, 
 from probfe_models.knee.overclosure import (
     MAX_SLOPE,
     is_past_edge,
+    measure_curvature,
     measure_overclosure,
     overclosure_rates,
     spread_of,
@@ -34,13 +35,13 @@ from probfe_models.knee.vectors import (
     get_row,
     inlined,
     internal,
-    rotate,
     rotate_back,
     set_column,
     subtract,
     times,
     transform,
     transform_back,
+    transpose,
 )
 
 Resultant = tuple[Vector, Vector]
@@ -157,12 +158,34 @@ def contact_resultant(
 
 
 @internal
-def resultant_rate(
-    foundation: Foundation, batches: Array, pose: Pose, last_pose: Pose, twist: Twist
-) -> Resultant:
-    """Return the exact rate of change of the last `contact_resultant`, as the femur moves.
+def linearise_cells(
+    femoral: FemoralSurface, foundation: Foundation, batches: Array, pose: Pose, last_pose: Pose
+) -> None:
+    """Fill in the cells' tangent stiffness, as the last `contact_resultant` left the batches.
 
-    `twist` is the femur's motion relative to the insert, in the insert's frame.
+    It is the exact derivative of a cell's force by the femur's translation, in the insert's frame.
+    """
+    for index in range(len(batches)):
+        batch = batches[index]
+        measure_curvature(batch, femoral)
+        for axis in range(3):
+            # This is the cells' velocity as the femur sees it, in the femoral frame.
+            velocity = times(-1.0, transpose(pose.rotation)[axis])
+            d_trial = times(foundation.shear_stiffness, rotate_back(last_pose.rotation, velocity))
+            for k in range(BATCH_SIZE):
+                d_depth, d_normal = overclosure_rates(batch, k, velocity)
+                d_normal = rotate_back(pose.rotation, d_normal)
+                d_force = _force_rate(batch, k, foundation.friction, d_depth, d_normal, d_trial)
+                set_column(batch.stiffness[axis], k, d_force)
+
+
+@internal
+def resultant_rate(batches: Array, twist: Twist) -> Resultant:
+    """Return the rate of change of the resultant as the femur moves, after `linearise_cells`.
+
+    `twist` is the femur's motion relative to the insert, in the insert's frame. The femur's spin
+    moves it past each cell, and also turns that cell's pressure. What else the turning of the
+    normal does, to friction and to the smoothing, is small and is left out.
     """
     origin_velocity, spin = twist
     force = moment = ZERO
@@ -170,22 +193,32 @@ def resultant_rate(
         batch = batches[index]
         for k in range(BATCH_SIZE):
             point = get_column(batch.point, k)
-            normal = get_column(batch.normal, k)
-            # This is the cell's velocity as the femur sees it, in the femoral frame.
-            velocity = rotate(pose.rotation, subtract(cross(point, spin), origin_velocity))
-            d_depth, d_normal = overclosure_rates(batch, k, velocity)
-            d_normal = add(rotate_back(pose.rotation, d_normal), cross(spin, normal))
-            d_cos = dot(d_normal, get_column(batch.insert_normal, k))
-            d_pressure = batch.pressure_by_depth[k] * d_depth + batch.pressure_by_cos[k] * d_cos
-            d_traction = add(times(d_pressure, normal), times(batch.pressure[k], d_normal))
-
-            d_trial = times(foundation.shear_stiffness, rotate_back(last_pose.rotation, velocity))
-            d_limit = foundation.friction * d_pressure
-            d_traction = add(d_traction, _shear_rate(batch, k, d_trial, d_normal, d_limit))
-            cell_force = times(batch.area[k], d_traction)
+            velocity = add(origin_velocity, cross(spin, point))
+            stiffness = batch.stiffness
+            by_axis = (
+                get_column(stiffness[0], k),
+                get_column(stiffness[1], k),
+                get_column(stiffness[2], k),
+            )
+            pressure_force = times(batch.area[k] * batch.pressure[k], get_column(batch.normal, k))
+            turning = cross(spin, pressure_force)
+            cell_force = add(rotate_back(by_axis, velocity), turning)
             force = add(force, cell_force)
             moment = add(moment, cross(point, cell_force))
     return force, moment
+
+
+@inlined
+def _force_rate(
+    batch: Batch, k: int, friction: float, d_depth: float, d_normal: Vector, d_trial: Vector
+) -> Vector:
+    """Return the rate of cell k's force, from those of its depth, normal and trial traction."""
+    d_cos = dot(d_normal, get_column(batch.insert_normal, k))
+    d_pressure = batch.pressure_by_depth[k] * d_depth + batch.pressure_by_cos[k] * d_cos
+    normal = get_column(batch.normal, k)
+    d_traction = add(times(d_pressure, normal), times(batch.pressure[k], d_normal))
+    d_shear = _shear_rate(batch, k, d_trial, d_normal, friction * d_pressure)
+    return times(batch.area[k], add(d_traction, d_shear))
 
 
 @inlined

@@ -11,6 +11,7 @@ import numpy as np
 from probfe import InputError, fe
 from probfe.toolkit import Array, millimetres, refuse_unknown
 from probfe_models.knee import surfaces
+from probfe_models.knee.candidates import DEPTH
 from probfe_models.knee.cycle import Joint
 from probfe_models.knee.equilibrium import State
 from probfe_models.knee.foundation import Foundation
@@ -114,7 +115,7 @@ def seat_implant(
         foundation=foundation,
     )
     rest = _press_together(Joint(femoral, insert, rig))
-    height = -rest.position[RISE] - rest.depths.mean()
+    height = -rest.position[RISE] - rest.indentation[DEPTH].mean()
     shift = np.array([rest.position[AP], rest.position[ML], height])
     return Implant(femoral, insert._replace(points=insert.points + shift), spacing)
 
@@ -122,7 +123,7 @@ def seat_implant(
 def _press_together(joint: Joint) -> State:
     """Return the state of rest, or raise an InputError if a condyle does not bear properly."""
     rest = joint.settle(_SEATING_DRIVE) if len(joint.insert.points) else None
-    if rest is None or rest.rides_on_edge or rest.depths.min() <= 0:
+    if rest is None or rest.rides_on_edge or rest.indentation[DEPTH].min() <= 0:
         raise InputError(
             "The surfaces never touch on both condyles, or touch only at an edge. Check that axes "
             "says which way is anterior, medial and up, that the two files are not swapped, and "

@@ -31,10 +31,29 @@ MAX_SLOPE = 0.15
 FAR_FROM_CONTACT = -1e3
 
 _OFF_MAP = 0.0  # u and v of a cell that is off the map. On it they are 1 or more.
-# Taylor's series of atan(t) / t in t**2, from its last term. Up to t = tan(pi / 8), the first term
-# that is left out is below 1e-14.
-_ARCTANGENT_SERIES = np.array([(-1) ** n / (2 * n + 1) for n in reversed(range(16))])
+# Taylor's series of atan(t) / t in t**2, in groups of four terms from the last group. Up to
+# t = tan(pi / 8), the first term that is left out of atan(t) is below 1e-14.
+_ARCTANGENT_SERIES = tuple(
+    tuple((-1) ** n / (2 * n + 1) for n in range(first, first + 4)) for first in (12, 8, 4, 0)
+)
 _TAN_PI_8 = math.tan(math.pi / 8)
+
+_Four = tuple[float, float, float, float]
+
+
+@inlined
+def _small_arctangent(tangent: float) -> float:
+    """Return the arctangent of a number up to tan(pi / 8), by its series.
+
+    The terms are summed in fours (Estrin's scheme), so that few steps must wait for one another.
+    """
+    square = tangent * tangent
+    fourth = square * square
+    total = 0.0
+    for group in range(len(_ARCTANGENT_SERIES)):
+        a, b, c, d = _ARCTANGENT_SERIES[group]
+        total = total * (fourth * fourth) + ((a + b * square) + (c + d * square) * fourth)
+    return tangent * total
 
 
 @inlined
@@ -45,11 +64,7 @@ def _arctan2(y: float, x: float) -> float:
     is_near_diagonal = small > _TAN_PI_8 * large  # the angle is then measured from the diagonal
     opposite = small - large if is_near_diagonal else small
     adjacent = small + large if is_near_diagonal else large
-    tangent = opposite / adjacent
-    series = 0.0
-    for n in range(len(_ARCTANGENT_SERIES)):
-        series = series * (tangent * tangent) + _ARCTANGENT_SERIES[n]
-    angle = tangent * series + (math.pi / 4 if is_near_diagonal else 0.0)
+    angle = _small_arctangent(opposite / adjacent) + (math.pi / 4 if is_near_diagonal else 0.0)
     if abs(y) > abs(x):
         angle = math.pi / 2 - angle
     if x < 0:
@@ -58,82 +73,104 @@ def _arctan2(y: float, x: float) -> float:
 
 
 @inlined
-def _cubic_spline(t: float, c0: float, c1: float, c2: float, c3: float) -> Vector:
-    """Return a uniform cubic B-spline's value and two derivatives, at t from 0 to 1."""
-    second_difference = c0 - 2 * c1 + c2
-    third_difference = c3 - c0 + 3 * (c1 - c2)
-    slope = 0.5 * (c2 - c0)
-    curvature = second_difference + t * third_difference
-    rise = t * (slope + t * (0.5 * second_difference + t * (1 / 6) * third_difference))
-    return (
-        c1 + (1 / 6) * second_difference + rise,
-        slope + 0.5 * t * (second_difference + curvature),
-        curvature,
+def _spline_basis(u: float) -> tuple[_Four, _Four, _Four]:
+    """Return the four uniform cubic B-splines that are not zero at u, and two derivatives."""
+    t = u - np.floor(u)
+    s = 1 - t
+    tt = t * t
+    ss = s * s
+    values = (
+        ss * s * (1 / 6),
+        2 / 3 + tt * (0.5 * t - 1),
+        2 / 3 + ss * (0.5 * s - 1),
+        tt * t * (1 / 6),
+    )
+    slopes = (-0.5 * ss, 1.5 * tt - 2 * t, 2 * s - 1.5 * ss, 0.5 * tt)
+    return values, slopes, (s, 3 * t - 2, 3 * s - 2, t)
+
+
+@inlined
+def _sum_patch(batch: Batch, k: int, u_weights: _Four, v_weights: _Four) -> float:
+    """Return the weighted sum of the coefficients of the patch that cell k lies on."""
+    c = batch.coefficients
+    v0, v1, v2, v3 = v_weights
+    u0, u1, u2, u3 = u_weights
+    return float(
+        u0 * (v0 * c[0, 0, k] + v1 * c[0, 1, k] + v2 * c[0, 2, k] + v3 * c[0, 3, k])
+        + u1 * (v0 * c[1, 0, k] + v1 * c[1, 1, k] + v2 * c[1, 2, k] + v3 * c[1, 3, k])
+        + u2 * (v0 * c[2, 0, k] + v1 * c[2, 1, k] + v2 * c[2, 2, k] + v3 * c[2, 3, k])
+        + u3 * (v0 * c[3, 0, k] + v1 * c[3, 1, k] + v2 * c[3, 2, k] + v3 * c[3, 3, k])
     )
 
 
 @inlined
-def _spline_along_y(batch: Batch, row: int, k: int, t: float) -> Vector:
-    """Return `_cubic_spline` of one row of the patch that cell k lies on."""
-    c = batch.coefficients
-    return _cubic_spline(t, c[row, 0, k], c[row, 1, k], c[row, 2, k], c[row, 3, k])
-
-
-@inlined
 def _locate_on_map(batch: Batch, femoral: FemoralSurface, pose: Pose) -> None:
-    """Find the cells' polar coordinates, and their place on the femoral map."""
-    rows, columns = femoral.radii.shape
+    """Find the cells' polar coordinates, and their place on the femoral map.
+
+    The processor overlaps the turns of a short loop, so three of them are faster than a long one.
+    """
     for k in range(BATCH_SIZE):
         x, y, z = transform(pose, get_column(batch.point, k))
         back = femoral.axis_x - x
         down = femoral.axis_z - z
         radius = math.sqrt(back * back + down * down)
         batch.radius[k] = radius
-        batch.sin[k] = back * (1 / radius)
-        batch.cos[k] = down * (1 / radius)
-        u = (_arctan2(back, down) - femoral.first_angle) * (1 / femoral.angle_step)
-        v = (y - femoral.first_y) * (1 / femoral.y_step)
+        batch.sin[k] = back / radius
+        batch.cos[k] = down / radius
+        batch.v[k] = (y - femoral.first_y) / femoral.y_step
+    for k in range(BATCH_SIZE):
+        angle = _arctan2(batch.sin[k], batch.cos[k])
+        batch.u[k] = (angle - femoral.first_angle) / femoral.angle_step
+    rows, columns = femoral.radii.shape
+    for k in range(BATCH_SIZE):
+        u = batch.u[k]
+        v = batch.v[k]
         is_on_map = 1 <= u < rows - 2 and 1 <= v < columns - 2
         batch.u[k] = u if is_on_map else _OFF_MAP
         batch.v[k] = v if is_on_map else _OFF_MAP
+        batch.patch[k] = (np.floor(u) - 1) * columns + np.floor(v) - 1 if is_on_map else 0.0
 
 
 @inlined
 def _fetch_coefficients(batch: Batch, radii: Array) -> None:
     """Copy the spline's coefficients for each cell that has moved onto another patch."""
+    # Unsigned indices spare the test for counting from the end.
+    columns = np.uint32(radii.shape[1])
     for k in range(BATCH_SIZE):
-        # Unsigned indices spare the test for counting from the end.
-        i = np.uint32(max(batch.u[k] - 1, 0.0))
-        j = np.uint32(max(batch.v[k] - 1, 0.0))
-        patch = i * radii.shape[1] + j
-        if patch != batch.patch[k]:
-            batch.patch[k] = patch
+        if batch.patch[k] != batch.fetched_patch[k]:
+            batch.fetched_patch[k] = batch.patch[k]
+            first = np.uint32(batch.patch[k])
             for row in range(4):
                 for column in range(4):
-                    batch.coefficients[row, column, k] = radii[i + row, j + column]
+                    node = np.uint64(first + row * columns + column)
+                    batch.coefficients[row, column, k] = radii.flat[node]
 
 
 @inlined
 def _evaluate_surface(batch: Batch, femoral: FemoralSurface) -> None:
-    """Evaluate the spline of the femoral surface's radius, and its derivatives, at the cells."""
-    per_angle = 1 / femoral.angle_step
-    per_y = 1 / femoral.y_step
+    """Evaluate the spline of the femoral surface's radius, and its slopes, at the cells."""
     for k in range(BATCH_SIZE):
-        s = batch.u[k] - np.floor(batch.u[k])
-        t = batch.v[k] - np.floor(batch.v[k])
-        a = _spline_along_y(batch, 0, k, t)
-        b = _spline_along_y(batch, 1, k, t)
-        c = _spline_along_y(batch, 2, k, t)
-        d = _spline_along_y(batch, 3, k, t)
-        radius, by_u, by_uu = _cubic_spline(s, a[0], b[0], c[0], d[0])
-        by_v, by_uv, _ = _cubic_spline(s, a[1], b[1], c[1], d[1])
-        by_vv, _, _ = _cubic_spline(s, a[2], b[2], c[2], d[2])
+        u_values, u_slopes, _ = _spline_basis(batch.u[k])
+        v_values, v_slopes, _ = _spline_basis(batch.v[k])
+        radius = _sum_patch(batch, k, u_values, v_values)
+        by_angle = _sum_patch(batch, k, u_slopes, v_values) / femoral.angle_step
         batch.surface_radius[k] = radius
-        batch.slope_around[k] = by_u * per_angle / radius
-        batch.slope_y[k] = by_v * per_y
-        batch.second_derivatives[0, k] = by_uu * per_angle * per_angle
-        batch.second_derivatives[1, k] = by_uv * per_angle * per_y
-        batch.second_derivatives[2, k] = by_vv * per_y * per_y
+        batch.slope_around[k] = by_angle / radius
+        batch.slope_y[k] = _sum_patch(batch, k, u_values, v_slopes) / femoral.y_step
+
+
+@inlined
+def measure_curvature(batch: Batch, femoral: FemoralSurface) -> None:
+    """Fill in the second derivatives, after `measure_overclosure`."""
+    angle_step = femoral.angle_step
+    y_step = femoral.y_step
+    for k in range(BATCH_SIZE):
+        u_values, u_slopes, u_curvatures = _spline_basis(batch.u[k])
+        v_values, v_slopes, v_curvatures = _spline_basis(batch.v[k])
+        by_angles = _sum_patch(batch, k, u_curvatures, v_values) / (angle_step * angle_step)
+        by_both = _sum_patch(batch, k, u_slopes, v_slopes) / (angle_step * y_step)
+        by_ys = _sum_patch(batch, k, u_values, v_curvatures) / (y_step * y_step)
+        set_column(batch.second_derivatives, k, (by_angles, by_both, by_ys))
 
 
 @inlined

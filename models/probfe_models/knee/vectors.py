@@ -11,7 +11,7 @@ from numba.extending import register_jitable
 
 from probfe.toolkit import Array, jit_compiler
 
-_OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+_OPTIONS = {"fastmath": {"arcp", "contract", "nsz", "reassoc"}, "error_model": "numpy"}
 #: This compiles a function that Python calls.
 compiled = jit_compiler(nogil=True, **_OPTIONS)
 #: These leave a function as it is for Python, and compile it as a part of any compiled caller. With
