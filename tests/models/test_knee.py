@@ -42,10 +42,10 @@ def contact_force(femoral, insert, layer, pose, last_pose):
     return foundation.contact_resultant(femoral, insert, layer, batches, pose, last_pose)[0]
 
 
-def pressed(upper, lower, depth, slide=0.0, friction=0.0):
+def pressed(upper, lower, depth, slide=0.0, friction=0.0, cell_size=0.25):
     """Return the force on the upper surface, which has been pushed down and then along x."""
-    femoral = surfaces.resample_femoral(upper, 0.25)
-    insert = surfaces.resample_insert(lower, 0.25)
+    femoral = surfaces.resample_femoral(upper, cell_size)
+    insert = surfaces.resample_insert(lower, cell_size)
     last_pose = Pose(IDENTITY, (0.0, 0.0, depth))
     pose = Pose(IDENTITY, (-slide, 0.0, depth))
     layer = foundation.Foundation(STIFFNESS, 20.0, friction)
@@ -62,17 +62,18 @@ def test_a_sphere_on_a_flat_and_in_a_cup(cup):
 
 
 def test_a_sliding_block_feels_mu_times_its_load():
-    force = pressed(dish(np.inf, 30), dish(np.inf, 5), 0.05, slide=1.0, friction=0.07)
+    force = pressed(
+        dish(np.inf, 30), dish(np.inf, 5), 0.05, slide=1.0, friction=0.07, cell_size=1.0
+    )
     assert force[2] > 1000
     assert force[0] == pytest.approx(-0.07 * force[2], rel=1e-3)
 
 
 def test_a_coarse_flat_facet_stays_flat():
     x, y = np.meshgrid(*[np.linspace(-30, 30, 13)] * 2, indexing="ij")
-    force = pressed(
-        triangulate_grid(np.stack([x, y, 0 * x], axis=-1)), dish(np.inf, 5), 0.05, slide=1.0
-    )
-    assert force == pytest.approx([0, 0, STIFFNESS * 0.05 * 10.25**2], rel=1e-3, abs=0.02)
+    facets = triangulate_grid(np.stack([x, y, 0 * x], axis=-1))
+    force = pressed(facets, dish(np.inf, 2), 0.05, slide=4.0)
+    assert force == pytest.approx([0, 0, STIFFNESS * 0.05 * 4.25**2], rel=1e-3, abs=0.003)
 
 
 def test_the_nominal_cycle_balances_and_dissipates(knee):

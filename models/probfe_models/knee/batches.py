@@ -59,7 +59,9 @@ _FIELDS = [
     ("trial_normal", *_SCALAR),
     ("shear_ratio", *_SCALAR),
     # The derivative of the force by the femur's translation along each axis.
-    ("stiffness", np.float64, (3, 3, BATCH_SIZE)),
+    ("force_by_x", *_VECTOR),
+    ("force_by_y", *_VECTOR),
+    ("force_by_z", *_VECTOR),
 ]
 #: The type of a batch in an array.
 BATCH = np.dtype((np.record, np.dtype(_FIELDS, align=True)))
@@ -77,6 +79,7 @@ def count_batches(cells: Array) -> int:
 def load_batch(batch: Batch, insert: InsertSurface, cells: Array, first: int) -> None:
     """Fill a batch with `cells[first:]`. Past their end, the last is repeated with no area."""
     for k in range(BATCH_SIZE):
+        # An unsigned index spares the test for counting from the end.
         cell = np.uint64(cells[min(first + k, len(cells) - 1)])
         set_column(batch.point, k, get_row(insert.points, cell))
         set_column(batch.insert_normal, k, get_row(insert.normals, cell))

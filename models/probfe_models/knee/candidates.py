@@ -104,8 +104,8 @@ def _screen_tiles(
             middle = get_column(batch.point, k)
             normal = get_column(batch.normal, k)
             for cell in range(insert.tile_starts[tile], insert.tile_starts[tile + 1]):
-                offset = subtract(get_row(insert.points, cell), middle)
-                cells[count] = cell
+                offset = subtract(get_row(insert.points, np.uint64(cell)), middle)
+                cells[np.uint64(count)] = cell
                 count += dot(offset, normal) > middle_clearance
     return cells[:count], tile_clearances
 
@@ -130,7 +130,8 @@ def add_to_indentation(indentation: Array, y: float, depth: float, area: float) 
     side = int(y > 0)
     if depth > indentation[DEPTH, side]:
         indentation[DEPTH, side] = depth
-    indentation[VOLUME, side] += area * max(depth, 0.0)
+    if depth > 0:
+        indentation[VOLUME, side] += area * depth
 
 
 @internal

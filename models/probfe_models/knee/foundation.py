@@ -25,6 +25,7 @@ from probfe_models.knee.overclosure import (
 )
 from probfe_models.knee.surfaces import FemoralSurface, InsertSurface
 from probfe_models.knee.vectors import (
+    IDENTITY,
     ZERO,
     Pose,
     Vector,
@@ -35,13 +36,13 @@ from probfe_models.knee.vectors import (
     get_row,
     inlined,
     internal,
+    rotate,
     rotate_back,
     set_column,
     subtract,
     times,
     transform,
     transform_back,
-    transpose,
 )
 
 Resultant = tuple[Vector, Vector]
@@ -165,18 +166,17 @@ def linearise_cells(
 
     It is the exact derivative of a cell's force by the femur's translation, in the insert's frame.
     """
+    x_axis, y_axis, z_axis = IDENTITY
     for index in range(len(batches)):
         batch = batches[index]
         measure_curvature(batch, femoral)
-        for axis in range(3):
-            # This is the cells' velocity as the femur sees it, in the femoral frame.
-            velocity = times(-1.0, transpose(pose.rotation)[axis])
-            d_trial = times(foundation.shear_stiffness, rotate_back(last_pose.rotation, velocity))
-            for k in range(BATCH_SIZE):
-                d_depth, d_normal = overclosure_rates(batch, k, velocity)
-                d_normal = rotate_back(pose.rotation, d_normal)
-                d_force = _force_rate(batch, k, foundation.friction, d_depth, d_normal, d_trial)
-                set_column(batch.stiffness[axis], k, d_force)
+        for k in range(BATCH_SIZE):
+            along_x = _force_rate(batch, k, foundation, pose, last_pose, x_axis)
+            along_y = _force_rate(batch, k, foundation, pose, last_pose, y_axis)
+            along_z = _force_rate(batch, k, foundation, pose, last_pose, z_axis)
+            set_column(batch.force_by_x, k, along_x)
+            set_column(batch.force_by_y, k, along_y)
+            set_column(batch.force_by_z, k, along_z)
 
 
 @internal
@@ -194,11 +194,10 @@ def resultant_rate(batches: Array, twist: Twist) -> Resultant:
         for k in range(BATCH_SIZE):
             point = get_column(batch.point, k)
             velocity = add(origin_velocity, cross(spin, point))
-            stiffness = batch.stiffness
             by_axis = (
-                get_column(stiffness[0], k),
-                get_column(stiffness[1], k),
-                get_column(stiffness[2], k),
+                get_column(batch.force_by_x, k),
+                get_column(batch.force_by_y, k),
+                get_column(batch.force_by_z, k),
             )
             pressure_force = times(batch.area[k] * batch.pressure[k], get_column(batch.normal, k))
             turning = cross(spin, pressure_force)
@@ -210,14 +209,19 @@ def resultant_rate(batches: Array, twist: Twist) -> Resultant:
 
 @inlined
 def _force_rate(
-    batch: Batch, k: int, friction: float, d_depth: float, d_normal: Vector, d_trial: Vector
+    batch: Batch, k: int, foundation: Foundation, pose: Pose, last_pose: Pose, velocity: Vector
 ) -> Vector:
-    """Return the rate of cell k's force, from those of its depth, normal and trial traction."""
+    """Return the rate of change of cell k's force, as the femur translates with `velocity`."""
+    # This is the cell's velocity as the femur sees it, in the femoral frame.
+    cell_velocity = rotate(pose.rotation, times(-1.0, velocity))
+    d_depth, d_femoral_normal = overclosure_rates(batch, k, cell_velocity)
+    d_normal = rotate_back(pose.rotation, d_femoral_normal)
     d_cos = dot(d_normal, get_column(batch.insert_normal, k))
     d_pressure = batch.pressure_by_depth[k] * d_depth + batch.pressure_by_cos[k] * d_cos
     normal = get_column(batch.normal, k)
     d_traction = add(times(d_pressure, normal), times(batch.pressure[k], d_normal))
-    d_shear = _shear_rate(batch, k, d_trial, d_normal, friction * d_pressure)
+    d_trial = times(foundation.shear_stiffness, rotate_back(last_pose.rotation, cell_velocity))
+    d_shear = _shear_rate(batch, k, d_trial, d_normal, foundation.friction * d_pressure)
     return times(batch.area[k], add(d_traction, d_shear))
 
 

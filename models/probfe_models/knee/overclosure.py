@@ -183,7 +183,7 @@ def _unscaled_normal(batch: Batch, k: int) -> Vector:
 
 @internal
 def measure_overclosure(batch: Batch, femoral: FemoralSurface, pose: Pose) -> None:
-    """Fill in a batch from its `radius` to its `slope`."""
+    """Fill in a batch from its `radius` to its `slope`, but for the second derivatives."""
     _locate_on_map(batch, femoral, pose)
     _fetch_coefficients(batch, femoral.radii)
     _evaluate_surface(batch, femoral)
