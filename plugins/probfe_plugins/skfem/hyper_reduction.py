@@ -18,6 +18,9 @@ from probfe_plugins.skfem.general_integrals import ElementGroup, GeneralIntegral
 # These constants are heuristics.
 _COMBINATION_COUNT = 64  # with so many, neighbouring elements have different ones
 _STRESS_POWER = 6
+# The stress of another shape balances the moments only if it is symmetric on this one. What it
+# lacks of that adds up along a slender part, so the skew part counts this many times.
+_SKEW_WEIGHT = 10.0
 _CAPPED_SHARE = 1e-3
 
 
@@ -92,6 +95,11 @@ class SamplePoints:
         lame = body.lame[self._elements]
         shear = body.shear[self._elements]
         tractions = kernels.reference_tractions(jacobians, self._to_nominal, lame, shear, gradients)
+        if jacobians is not self._nominal_jacobians:  # on the nominal shape, they are symmetric
+            for upper, lower in ((1, 3), (2, 6), (5, 7)):
+                extra = (_SKEW_WEIGHT - 1) / 2 * (tractions[:, upper] - tractions[:, lower])
+                tractions[:, upper] += extra
+                tractions[:, lower] -= extra
         return tractions.reshape(-1, gradients.shape[2])
 
 
