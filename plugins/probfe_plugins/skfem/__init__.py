@@ -4,8 +4,12 @@ A study solves many problems on one mesh, which differ only in shape, materials 
 modules, from the top down, are:
 
 - `backend` chooses between a full solve and a reduced solution.
-- `solver` (linear) and `contact` (with `friction`) do the full solves. Both use the two-grid
-  preconditioner of `stiffness`, `gauss_seidel` and `coarse_grid`.
+- `solver` (linear) and `contact` (with `friction`) do the full solves. `solver` runs
+  `conjugate_gradients` with one of the `preconditioners`, which `strategy` chooses by counted
+  `work`.
+- The two-grid preconditioner is in `block_matrix` (with `gauss_seidel`) and `coarse_grid` (with
+  `prolongation`, `element_shapes` and `multigrid`). The other is the `factorisation` by `cholesky`.
+  `stiffness` assembles the matrix.
 - `reduced_basis` (with `basis_vectors`, `hyper_reduction` and `reduced_equations`) builds a reduced
   solution from earlier full solves. `error_estimator` (with `parameter_span`) decides whether it is
   accurate enough.

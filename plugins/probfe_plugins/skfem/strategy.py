@@ -32,7 +32,6 @@ _MAX_STEPS_TO_BOUND = 50  # after so many, it means more than the eigenvalues do
 _MIN_REDUCTION_TO_JUDGE = 5.0
 _SLOWEST_PACE = 200.0  # this stands for an iteration that makes no progress
 _RESTART_ITERATIONS = 2  # what starting the iteration afresh costs
-_MIN_WASTE_SHARE = 0.5  # of the work of a set-up, before one interrupts an iteration
 _SWITCH_MARGIN = 1.25  # by which the other preconditioner must be better, as work is approximate
 # The further matrices that are reckoned with: a few at first, and more once a second one has come.
 _FIRST_HORIZON = 4
@@ -122,9 +121,10 @@ class Strategy:
         staying = going_on
         if current.is_outdated:
             renewed = current.set_up_work + _fresh_work(current, remaining)
-            # An outdated preconditioner often stalls on a few modes, and then gets fast again.
+            # An outdated preconditioner often stalls on a few modes, and then gets fast again. So
+            # a set-up interrupts an iteration only after as much work has been wasted.
             wasted = self._saving_by_set_up + self._excess_work(iteration)
-            if iteration.iterations == 0 or wasted > _MIN_WASTE_SHARE * current.set_up_work:
+            if iteration.iterations == 0 or wasted > current.set_up_work:
                 staying = min(going_on, renewed - self._saving_by_set_up)
         if self._other_is_cheaper(staying + self._saving_by_switch, remaining, pace):
             self._record(iteration)
