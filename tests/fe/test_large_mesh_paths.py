@@ -10,9 +10,10 @@ from hypothesis.extra import numpy as arrays
 from scipy import linalg, spatial
 
 from probfe import ModelError, fe
-from probfe.fe.mesh import random_fields
+from probfe.fe.mesh import random_fields, sets
 from probfe.fe.mesh.elements import inverses
 from probfe.fe.mesh.harmonic import Laplacian
+from probfe.fe.mesh.morphing import Morpher
 from probfe.fe.mesh.topology import label_rows, share_cells, topology_of
 from probfe.testing import mapped_cube
 
@@ -184,3 +185,20 @@ def test_laplacian_gives_the_energy_of_a_linear_field(cell_type):
     mesh = mapped_cube((2, 2, 1), lambda r, s, t: (2 * r + s, 3 * s, t + r), cell_type)
     field = mesh.points @ [1, 2, 3]
     assert field @ Laplacian(mesh.points, topology_of(mesh)).matrix @ field == pytest.approx(6 * 14)
+
+
+def test_a_bar_is_bent_alike_along_both_axes():
+    """Its sides are smooth and must tilt, so the second move reuses the solution of the first."""
+
+    def to_rod(r, s, t):
+        y, z = 2 * s - 1, 2 * t - 1
+        return 10 * r, y * np.sqrt(1 - z * z / 2), z * np.sqrt(1 - y * y / 2)
+
+    mesh = mapped_cube((3, 4, 4), to_rod, "hexahedron20")
+    topology = topology_of(mesh)
+    arguments = sets.faces_in(mesh, topology, "r1"), [mesh.point_sets["r0"]]
+    morpher = Morpher(mesh.points, topology)
+    for direction in np.eye(3)[1:]:
+        motion = morpher.translate(arguments[0], direction, arguments[1])
+        np.testing.assert_allclose(motion, np.outer(mesh.points[:, 0] / 10, direction), atol=1e-7)
+    assert len(morpher._shares) == 1

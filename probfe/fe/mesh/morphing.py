@@ -49,6 +49,8 @@ class Morpher:
         self._points = points
         self._topology = topology
         self._boundary = find_boundary(points, topology)
+        #: The shares of `_spread`, by the moved and the free nodes.
+        self._shares: dict[tuple[bytes, bytes], Array] = {}
         #: The blend of the latest move, with its arguments. Its three axes mostly have the same.
         self._latest_fade: tuple[Any, Blend | None] = None, None
 
@@ -100,9 +102,7 @@ class Morpher:
         projectors = self._tangents(~on_moved & ~on_tilting)
         projectors[is_held] = 0
         projectors[nodes] = 0
-        prescribed = np.zeros(self._points.shape)
-        prescribed[nodes] = direction
-        motion = self._laplacian.extend(prescribed, projectors)
+        motion = self._spread(nodes, direction, projectors)
 
         # A harmonic motion falls off like the square root of the distance from a smooth rim, which
         # is a notch. So the tilting faces near the rim are made to move with it.
@@ -116,6 +116,22 @@ class Morpher:
         is_tilting = np.isin(np.arange(len(motion)), boundary.nodes[on_tilting])
         catch_up = (is_tilting * fade.weights)[:, None] * lag
         return motion + self._stiffened_laplacian.extend(catch_up, sliding)
+
+    def _spread(self, nodes: Array, direction: Array, projectors: Array) -> Array:
+        """Return the harmonic motion in which some nodes move along a direction.
+
+        If no node slides, each moves by a share of that which is the same for every direction.
+        """
+        prescribed = np.zeros(self._points.shape)
+        is_free = projectors[:, 0, 0] > 0
+        if not np.array_equal(projectors, is_free[:, None, None] * np.eye(3)):
+            prescribed[nodes] = direction
+            return self._laplacian.extend(prescribed, projectors)
+        key = nodes.tobytes(), is_free.tobytes()
+        if key not in self._shares:
+            prescribed[nodes, 0] = 1
+            self._shares[key] = self._laplacian.extend(prescribed, projectors)[:, 0]
+        return np.outer(self._shares[key], direction)
 
     def complete(self, motion: Array) -> Array:
         """Fill in the rows of a motion that are NaN, so that they follow the others."""
