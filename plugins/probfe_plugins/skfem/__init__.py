@@ -17,7 +17,8 @@ modules, from the top down, are:
 - `element_integrals` is all that the others know of elements and materials, and `formulations`
   chooses its class for a problem. `general_integrals` (with `general_kernels`) serves reduced
   integration, incompatible modes, anisotropy and temperature.
-- `kernels` has the compiled loops over elements, which read the tables of `elements`.
+- `kernels` has the compiled loops over elements, which read the tables of `elements`. With
+  `lanes`, they work on four elements at a time.
 """
 
 from collections.abc import Callable

@@ -5,6 +5,7 @@ The rest of the solver knows the elements and their materials only through `Elem
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -167,7 +168,8 @@ class ElementIntegrals:
         )
 
 
-class _TetrahedronStress(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _TetrahedronStress:
     """The stress of a block of tetrahedra at their nodes, as a `StressField` takes it."""
 
     body: Body
@@ -175,7 +177,8 @@ class _TetrahedronStress(NamedTuple):
     displacement: Array
 
     def __call__(self, rows: Array) -> Array:
-        return kernels.nodal_stresses(*self._arguments(strain=False), rows)
+        arguments: Any = *self._arguments(strain=False), rows
+        return kernels.nodal_stresses(*arguments)
 
     def add_at_nodes(self, rows: Array, targets: Array, totals: Array, strain: bool) -> None:
         """Add the stress, or the strain, at the nodes of some rows to `totals[targets]`."""

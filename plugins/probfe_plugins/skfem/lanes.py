@@ -151,10 +151,10 @@ def transpose(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> _Sign
     """Return the four columns of the matrix that has these four rows."""
 
     def generate(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
-        even = [_shuffle(builder, *pair, [0, 4, 2, 6]) for pair in (rows[:2], rows[2:])]
-        odd = [_shuffle(builder, *pair, [1, 5, 3, 7]) for pair in (rows[:2], rows[2:])]
+        even = [_shuffle(builder, a, b, [0, 4, 2, 6]) for a, b in (rows[:2], rows[2:])]
+        odd = [_shuffle(builder, a, b, [1, 5, 3, 7]) for a, b in (rows[:2], rows[2:])]
         columns = [
-            _shuffle(builder, *pair, picks)
+            _shuffle(builder, pair[0], pair[1], picks)
             for picks in ([0, 1, 4, 5], [2, 3, 6, 7])
             for pair in (even, odd)
         ]

@@ -64,6 +64,8 @@ def raise_order(mesh: meshio.Mesh) -> Derived:
     """Make linear elements quadratic, with straight edges."""
     quadratic = to_quadratic(mesh)
     old_count = len(mesh.points)
+    if quadratic is mesh:
+        return Derived(mesh, sparse.eye_array(old_count, format="csr"))
     added = corner_interpolation(topology_of(quadratic))[old_count:, :old_count]
     return Derived(quadratic, sparse.vstack([sparse.eye_array(old_count), added], format="csr"))
 

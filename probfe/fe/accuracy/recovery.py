@@ -145,7 +145,7 @@ def _correcting_forces(
         at_nodes = _smoothing(element).T @ mean_weighted[cells] - weighted
         at_points = _extrapolation(element).T @ at_nodes
         tractions = inverses(_jacobians(points, cells, element)) @ at_points[..., TENSOR]
-        derivatives = np.hstack(element.derivatives(element.points))  # (nodes, points * 3)
+        derivatives = np.hstack(list(element.derivatives(element.points)))  # (nodes, points * 3)
         field.chunk.add(derivatives @ tractions.reshape(len(cells), -1, 3), forces)
     return forces
 

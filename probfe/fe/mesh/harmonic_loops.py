@@ -64,7 +64,7 @@ def pair_rows(matrix: Rows, pairs: Array) -> int:
         strongest = 0.0
         for k in range(starts[row], starts[row + 1]):
             if values[k] < strongest and pairs[columns[k]] < 0:
-                partner = np.int64(columns[k])
+                partner = columns[k]
                 strongest = values[k]
         pairs[partner] = count
         count += 1
