@@ -45,7 +45,7 @@ class WithGradients(probfe.Model):
 
     def evaluate(self, point: Mapping[str, Any], /) -> dict[str, float]:
         """Run the function."""
-        return {"g": self._counted(**point)}
+        return {"response": self._counted(**point)}
 
     def gradient(
         self, point: Mapping[str, float], outputs: Sequence[str], inputs: Sequence[str], /
@@ -58,7 +58,7 @@ class WithGradients(probfe.Model):
             ahead = self._problem.g(**{**point, name: point[name] + step})
             behind = self._problem.g(**{**point, name: point[name] - step})
             slopes[name] = (ahead - behind) / (2 * step)
-        return {"g": slopes}
+        return {"response": slopes}
 
 
 def exact() -> Iterator[Problem]:

@@ -1,11 +1,13 @@
 """Score the reliability methods on problems with known answers, with OpenTURNS beside them.
 
-python benchmarks/methods.py [auto] [second] [others] [peers] [sampling]
+python benchmarks/methods.py [auto] [second] [others] [gradients] [peers] [sampling]
 
 Every problem is a plain scalar function, and every call of it is counted. Where pf is over 0.9,
-the survival probability is judged. The parts `peers` and `sampling` need OpenTURNS.
+the survival probability is judged. The parts `peers` and `sampling` need OpenTURNS. In the part
+`gradients`, a gradient counts as one call, and the time includes that of computing it.
 """
 
+import functools
 import math
 import os
 import statistics
@@ -21,6 +23,7 @@ from common import peak_gigabytes
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gradient_problems
 import probfe
 import problems
 
@@ -61,9 +64,17 @@ class Outcome:
     seconds: float
 
 
+@functools.cache
+def problems_in(set_name: str) -> list[problems.Problem]:
+    """Return a set of problems. Those in many variables take some seconds to make."""
+    if set_name == "many":
+        return [*gradient_problems.exact(), *gradient_problems.like_parts()]
+    return SETS[set_name]
+
+
 def attempt(solve: Solver, set_name: str, index: int, method: str, seed: int) -> Outcome:
     """Solve one problem, and compare the answer with the exact one."""
-    problem = SETS[set_name][index]
+    problem = problems_in(set_name)[index]
     call_seconds = []
 
     def counted(**x: float) -> float:
@@ -93,7 +104,7 @@ def attempt(solve: Solver, set_name: str, index: int, method: str, seed: int) ->
 
 
 def solve_with_probfe(
-    problem: problems.Problem, g: Callable[..., float], method: str, seed: int
+    problem: problems.Problem, g: Callable[..., float] | probfe.Model, method: str, seed: int
 ) -> Answer | None:
     """Solve a problem with one of probfe's methods, at its default options."""
     try:
@@ -104,6 +115,13 @@ def solve_with_probfe(
     except probfe.ConvergenceError:
         return None
     return Answer(result.pf, result.interval, bool(result.warnings))
+
+
+def solve_with_gradients(
+    problem: problems.Problem, g: Callable[..., float], method: str, seed: int
+) -> Answer | None:
+    """Solve a problem with one of probfe's methods, on a model that offers exact gradients."""
+    return solve_with_probfe(problem, gradient_problems.WithGradients(problem, g), method, seed)
 
 
 def solve_with_openturns(
@@ -156,7 +174,7 @@ def score(label: str, solve: Solver, set_name: str, method: str, seed: int) -> N
     with ProcessPoolExecutor(2) as pool:
         futures = [
             pool.submit(attempt, solve, set_name, index, method, seed)
-            for index in range(len(SETS[set_name]))
+            for index in range(len(problems_in(set_name)))
         ]
     print(format_row(label, [future.result() for future in futures], method == "auto"), flush=True)
 
@@ -198,6 +216,14 @@ def score_auto(set_name: str) -> None:
     print(f"peak memory: {peak_gigabytes(children=True):.2f} GB")
 
 
+def score_gradients() -> None:
+    """Score the methods that use a model's own gradients."""
+    for seed in range(3):
+        score(f"auto, many, seed {seed}", solve_with_gradients, "many", "auto", seed)
+    for method in ("amv+", "form", "sorm"):
+        score(f"{method} with gradients", solve_with_gradients, "published", method, 0)
+
+
 def time_sampling() -> None:
     """Time Monte Carlo on a formula. OpenTURNS has its own compiled parser, and one thread too."""
     import openturns as ot
@@ -229,7 +255,7 @@ def time_sampling() -> None:
 def main() -> None:
     """Run the parts that the command line names, or else all of them."""
     warnings.simplefilter("ignore", probfe.ProbfeWarning)
-    parts = sys.argv[1:] or ("auto", "second", "others", "peers", "sampling")
+    parts = sys.argv[1:] or ("auto", "second", "others", "gradients", "peers", "sampling")
     print(f"{'':26}  ok silent refused covered  width warned     runs     most      s   most")
     if "auto" in parts:
         score_auto("published")
@@ -238,6 +264,8 @@ def main() -> None:
     if "others" in parts:
         for method in OTHERS:
             score(method, solve_with_probfe, "published", method, 0)
+    if "gradients" in parts:
+        score_gradients()
     if "peers" in parts:
         for method in PEERS:
             score(f"OpenTURNS {method}", solve_with_openturns, "published", method, 0)

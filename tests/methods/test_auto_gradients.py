@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 from test_local_gradients import NOTE, power_law, standard_study
 
-from probfe import ModelError
+from probfe import ConvergenceError, ModelError
 from probfe.methods.active_learning.gradients.ridge_process import RidgeProcess
 from probfe.methods.active_learning.gradients.smooth_fit import SmoothFit
 
@@ -124,6 +124,13 @@ def test_a_run_that_fails_where_it_matters_stops_the_study():
 
     with pytest.raises(ModelError, match="diverged"):
         standard_study(11, function, lambda x: -np.eye(11)[0]).reliability()
+
+
+@slow
+def test_a_jump_that_no_gradient_shows_is_not_missed():
+    study = standard_study(30, lambda x: 4 - x[0] - 9 * (x[1] > 3), lambda x: -np.eye(30)[0])
+    with pytest.raises(ConvergenceError, match="a surrogate of 30 variable"):
+        study.reliability(max_calls=50)  # too few to start again without gradients
 
 
 def test_the_process_passes_through_its_data_and_knows_its_own_gradient():

@@ -221,3 +221,8 @@ def test_the_points_of_a_curve_share_gradients(method):
 def test_a_refusal_tells_of_the_wrong_gradient():
     with pytest.raises(ConvergenceError, match="gradient is wrong"):
         power_law(40, one_changed(0, -1)).reliability("form", max_calls=30)
+
+
+def test_a_stationary_point_at_the_means_is_left_as_finite_differences_leave_it():
+    study = standard_study(1, lambda x: 9 - x[0] ** 2, lambda x: -2 * x)
+    assert study.reliability("form").beta == pytest.approx(3, abs=1e-3)

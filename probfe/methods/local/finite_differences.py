@@ -180,9 +180,12 @@ class FiniteDifferences:
             return True
         return self._model_gradients.confirm(plane.x, self._scores(plane.x), self._noise)
 
-    def tangent(self, u: Array) -> Plane:
-        """Linearise at a point in standard normal space."""
-        return self._linearise(self.space.to_physical(u), self.space._u_to_z(u))
+    def tangent(self, u: Array, may_vanish: bool = False) -> Plane:
+        """Linearise at a point in standard normal space.
+
+        If the model's gradient is zero, finite differences take its place, unless it `may_vanish`.
+        """
+        return self._linearise(self.space.to_physical(u), self.space._u_to_z(u), may_vanish)
 
     def improve_accuracy(self, u: Array) -> bool:
         """Measure the noise and switch to central differences, or return False if that is done.
@@ -219,10 +222,11 @@ class FiniteDifferences:
         self._noise = max(self._noise, self._model_gradients.noise)
         return slopes
 
-    def _linearise(self, x: Array, z: Array) -> Plane:
+    def _linearise(self, x: Array, z: Array, may_vanish: bool = False) -> Plane:
         """Linearise at the physical values `x`, whose normal scores are `z`."""
         slopes = self._model_slopes(x, z)
-        if slopes is None:
+        # At a stationary point, a one-sided difference still shows which way the response bends.
+        if slopes is None or not (may_vanish or slopes.any()):
             return self._by_differences(x, z, np.full(len(x), np.nan))
         if np.isnan(slopes).any():
             return replace(self._by_differences(x, z, slopes), has_model_slopes=True)

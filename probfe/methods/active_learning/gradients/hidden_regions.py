@@ -4,6 +4,9 @@ The model is run at the exploration points of `common.exploration`, which lie fa
 variables. Those that are unexpectedly in or near the event are followed up. The gradient there
 points to a probe, which lies as far from the medians as a region could and still matter. If the
 surrogate is wrong at the probe, and the event is near, the surrogate learns that run.
+
+A gradient does not show a jump. So if an exploration point's error is more than that of its
+gradient can explain, the gradients are given up.
 """
 
 from dataclasses import dataclass, field
@@ -11,7 +14,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from probfe.core.typing import Array
-from probfe.methods.active_learning.gradients.surrogate import GradientSurrogate, gradient_in_u
+from probfe.methods.active_learning.gradients.surrogate import (
+    GradientRun,
+    GradientSurrogate,
+    gradient_in_u,
+)
 from probfe.methods.active_learning.gradients.training_runs import (
     GradientsDoNotServe,
     GradientSource,
@@ -29,6 +36,7 @@ _SAME_DIRECTION = 0.98  # the cosine above which a probe would repeat an earlier
 _NOTABLE_SHIFT = 0.08  # The limit state is nearer than predicted if it is so by this distance,
 _NOTABLE_GRADIENT_ERROR = 0.2  # and the gradient is off by this fraction.
 _REACH_ALLOWANCE = 0.5  # A limit state this far beyond a probe still matters.
+_NOTABLE_JUMP = 0.5
 
 
 @dataclass
@@ -107,6 +115,8 @@ class HiddenRegionSearch:
                 if is_inside:  # nothing shows how far in this region reaches
                     raise GradientsDoNotServe
                 return
+            if step == 0 and self._lies_beyond_a_jump(run, mode, slope):
+                raise GradientsDoNotServe
             if step and self._margins(run.values) < _REACH_ALLOWANCE * slope:
                 if self.surrogate.gradient_error(run, mode) > _NOTABLE_GRADIENT_ERROR:
                     self.surrogate.add_region(run, mode)
@@ -115,6 +125,12 @@ class HiddenRegionSearch:
             if probe is None:
                 return
             u = probe
+
+    def _lies_beyond_a_jump(self, run: GradientRun, mode: int, slope: float) -> bool:
+        """Return whether a run lacks more margin than the error of its gradient can explain."""
+        shortfall = self.event.side * (self.surrogate(run.u[None])[0, mode] - run.values[mode])
+        explained = self.surrogate.gradient_error(run, mode) * np.linalg.norm(run.u)
+        return bool(shortfall / slope > explained + _NOTABLE_JUMP)
 
     def _probe(self, direction: Array, slope: float) -> Array | None:
         """Run a probe in a new direction, and return it if the surrogate is too hopeful there."""

@@ -52,7 +52,7 @@ _MIN_TESTS = 8
 _RESERVE_FOR_EXPLORATION = 24  # Under `max_calls`, tests beyond the least leave this many runs.
 _MIN_TESTS_TO_GIVE_UP = 20
 _TEST_GROWTH = 0.25  # A batch of tests adds at least this fraction of those so far.
-_MAX_TESTS_AT_DEFAULT_COV = 1000  # for each event; a smaller target allows more
+_MAX_TESTS_AT_DEFAULT_COV = 500  # for each event; a smaller target allows more
 _MAX_TRAINING_RUNS = 40  # for each event
 _MAX_FRUITLESS_ROUNDS = 3  # Training ends after this many rounds in a row
 _PROGRESS_FACTOR = 0.8  # that have not brought the error below this fraction of its least.
@@ -183,13 +183,7 @@ class _Learner:
                 status = self._run_tests(test, rough, progress)
             if status is Status.STALLED and self._runs.remaining >= self._runs_without:
                 raise GradientsDoNotServe
-            if (
-                status is not None
-                and self._runs.remaining < 1
-                and progress.explored_probability == math.inf
-            ):
-                status = Status.OUT_OF_RUNS
-            elif status is not None:
+            if status is not None:
                 probability = rough.probability * test.correction if test else NOT_FOUND_BOUND
                 status = self._explore(rough, probability, status, progress)
             if status is None:  # the surrogate has changed
@@ -247,7 +241,10 @@ class _Learner:
             self._runs.record(_with_bounds(rough, probability, test.error))
             _LOGGER.debug(
                 "After %d tests: probability %.4g, correction %.3g, scatter %.2g",
-                *(len(test), probability, test.correction, test.scatter),
+                len(test),
+                probability,
+                test.correction,
+                test.scatter,
             )
             if len(test) >= _MIN_TESTS and test.error <= self._tolerance:
                 return Status.CONVERGED

@@ -21,8 +21,9 @@ _BAND_SHARE = 0.3  # The runs lie in this share of the event's probability, next
 # Ratios are skewed, and few runs understate their scatter. So with N runs, Student's interval is
 # widened by this over N.
 _SKEW_RUNS = 4
-# Planes can predict every run exactly, and still lack one that few runs would meet. The interval
-# allows for one more run whose ratio is off by this.
+# A surrogate can predict every run exactly, and still be wrong where few runs would meet it. The
+# interval allows for one more run whose ratio is off by this: if it is smooth, and if it has kinks.
+_UNSEEN_ERROR = 0.25
 _UNSEEN_KINK = 0.6
 _MIN_CORRECTION = 0.01  # The correction stays positive, whatever a few runs have shown.
 # A ratio relies on the surrogate's slope. That is taken to be off by the first fraction if the
@@ -113,7 +114,7 @@ class SurfaceTest:
         if len(self) < 2:
             return math.inf
         t_score = special.stdtrit(len(self) - 1, UPPER_95)
-        unseen = _UNSEEN_KINK / len(self) if self._surrogate.has_kinks else 0.0
+        unseen = (_UNSEEN_KINK if self._surrogate.has_kinks else _UNSEEN_ERROR) / len(self)
         return math.hypot(
             t_score * (1 + _SKEW_RUNS / len(self)) * self.scatter / math.sqrt(len(self)),
             self.bias,

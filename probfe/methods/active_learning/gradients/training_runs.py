@@ -51,7 +51,7 @@ class GradientSource:
             if differenced > _MAX_DIFFERENCED_SHARE * len(x):
                 raise GradientsDoNotServe
             self.runs_each = max(self.runs_each, 1 + differenced)
-            planes.append(surface.tangent(u))
+            planes.append(surface.tangent(u, may_vanish=True))
             # The first point is the medians, where a wrong term may vanish.
             if self.count == 1 and not surface.confirm(planes[-1]):
                 raise GradientsDoNotServe
