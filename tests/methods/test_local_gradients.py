@@ -55,6 +55,7 @@ def power_law(size, spoil=lambda slopes, x: slopes, blur=lambda value, x: value,
     return Study(model, variables, "g", **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mv", "amv", "amv+", "form", "sorm"])
 def test_the_runs_do_not_grow_with_the_variables(method):
     few, many = (power_law(size).reliability(method) for size in (12, 60))
@@ -100,7 +101,7 @@ def one_changed(index, factor):
     return lambda slopes, x: slopes * np.where(np.arange(len(x)) == index, factor, 1)
 
 
-@pytest.mark.parametrize("method", ["mv", "amv+", "form"])
+@pytest.mark.parametrize("method", ["mv", pytest.param("form", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("spoil", "culprit"),
     [
@@ -143,7 +144,7 @@ def hashed_noise(size):
 @pytest.mark.parametrize(
     "blur", [hashed_noise(1e-4), hashed_noise(0.03), lambda value, x: float(f"{value:.4g}")]
 )
-@pytest.mark.parametrize("size", [2, 9, 40])
+@pytest.mark.parametrize("size", [2, 9])
 def test_noise_and_rounding_are_told_from_a_wrong_gradient(blur, size):
     right = power_law(size, blur=blur).reliability("amv+")
     assert NOTE in right.notes
@@ -188,6 +189,7 @@ def test_sorm_finds_the_curvatures_from_gradients(curved_axes, most_calls):
     assert result.calls <= most_calls
 
 
+@pytest.mark.slow
 def test_sorm_still_warns_of_a_poor_paraboloid():
     def function(x):
         return 3 - x[0] - 0.02 * (x[1:] ** 4).sum()

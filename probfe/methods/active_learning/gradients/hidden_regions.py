@@ -9,6 +9,7 @@ A gradient does not show a jump. So if an exploration point's error is more than
 gradient can explain, the gradients are given up.
 """
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -30,11 +31,14 @@ from probfe.methods.common.weighted_samples import Event
 # These are heuristics, chosen on benchmarks/gradient_problems.py. Distances are in standard normal
 # space.
 _MAX_SAFE_SUSPECTS = 2  # Of the points outside the event, this many are followed up,
-_SUSPECT_SHORTFALL = 0.25  # if they lack this share of their predicted margin.
+_SUSPECT_SHORTFALL = 0.05  # if they lack this share of their predicted margin.
 _MAX_PROBES = 3  # from one exploration point
 _SAME_DIRECTION = 0.98  # the cosine above which a probe would repeat an earlier one
-_NOTABLE_SHIFT = 0.08  # The limit state is nearer than predicted if it is so by this distance,
-_NOTABLE_GRADIENT_ERROR = 0.2  # and the gradient is off by this fraction.
+# A hot spot that is much like the known one governs only to the side of it. So a probe lies at
+# least this far from the axis of the known region.
+_MIN_SIDEWAYS = 2.0
+_NOTABLE_SHIFT = 0.2  # The limit state is nearer than predicted if it is so by this distance,
+_NOTABLE_GRADIENT_ERROR = 0.15  # and the gradient is off by this fraction.
 _REACH_ALLOWANCE = 0.5  # A limit state this far beyond a probe still matters.
 _NOTABLE_JUMP = 0.5
 
@@ -132,8 +136,20 @@ class HiddenRegionSearch:
         explained = self.surrogate.gradient_error(run, mode) * np.linalg.norm(run.u)
         return bool(shortfall / slope > explained + _NOTABLE_JUMP)
 
+    def _turned_aside(self, direction: Array) -> Array:
+        """Turn a direction away from the axis of the known region, if it is close to that."""
+        if self.retreat is None or direction @ self.retreat > 0:
+            return direction
+        sideways = direction - (direction @ self.retreat) * self.retreat
+        sine = float(np.linalg.norm(sideways))
+        wanted = min(_MIN_SIDEWAYS / self._reach, 1)
+        if not 0 < sine < wanted:
+            return direction
+        return wanted / sine * sideways - math.sqrt(1 - wanted**2) * self.retreat
+
     def _probe(self, direction: Array, slope: float) -> Array | None:
         """Run a probe in a new direction, and return it if the surrogate is too hopeful there."""
+        direction = self._turned_aside(direction)
         if any(direction @ earlier > _SAME_DIRECTION for earlier in self._directions):
             return None
         self._directions.append(direction)
