@@ -74,7 +74,7 @@ class HiddenRegionSearch:
         size_before = len(self.surrogate)
         u = runs.u
         values = runs.values
-        for row in np.flatnonzero(event.contains(values)):
+        for row in np.flatnonzero(event.contains(values)).tolist():
             if not self._is_predicted_inside(u[[row]])[0]:
                 self._follow(u[row], is_inside=True)
         for _ in range(_MAX_SAFE_SUSPECTS):

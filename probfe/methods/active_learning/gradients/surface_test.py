@@ -66,7 +66,7 @@ class SurfaceTest:
 
     def draw(self, count: int) -> Array:
         """Choose the next points to run. There are fewer if the samples are used up."""
-        count = min(count, np.count_nonzero(self._odds))
+        count = min(count, int(np.count_nonzero(self._odds)))
         self._rows = self._rows[:0]
         if count:
             # In this order, each piece gets its share of every batch.

@@ -60,7 +60,7 @@ class _Piece:
         else:
             predicted = self._fit.gradient(points.scores)
         true = run.slopes[self.mode] * dx_dz
-        shorter = min(np.linalg.norm(true), np.linalg.norm(predicted))
+        shorter = float(np.linalg.norm([true, predicted], axis=1).min())
         return float(np.linalg.norm(true - predicted) / max(shorter, _TINY))
 
     def refit(self) -> None:
