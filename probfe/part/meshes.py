@@ -42,7 +42,18 @@ class PartMeshes(FEModel):
 
     @abstractmethod
     def parse_conditions(self, parser: OptionParser) -> Conditions:
-        """Read the model's own options for one mesh."""
+        """Read the model's own options for one mesh.
+
+        Parameters
+        ----------
+        parser : OptionParser
+            The reader of expressions and sets.
+
+        Returns
+        -------
+        Conditions
+            The materials, supports and loads on that mesh.
+        """
 
     def _build(self, mesh: meshio.Mesh, fields: Mapping[str, RandomField]) -> MeshedPart:
         """Apply the options to a mesh. The random `fields` of another mesh keep their modes."""
