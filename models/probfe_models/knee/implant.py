@@ -102,7 +102,7 @@ def seat_implant(
     lateral, medial = _locate_condyles(femoral_triangles)
     spacing = float(medial[1] - lateral[1])
     femoral = surfaces.resample_femoral(femoral_triangles - (medial + lateral) / 2, cell_size)
-    insert_centre = (insert_triangles.min(axis=(0, 1)) + insert_triangles.max(axis=(0, 1))) / 2
+    insert_centre = np.mean(surfaces.bounding_box(insert_triangles), axis=0)
     insert = surfaces.resample_insert(insert_triangles - insert_centre, cell_size)
     rig = Rig(
         femoral_mount=IDENTITY,

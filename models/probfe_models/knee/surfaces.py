@@ -67,10 +67,17 @@ class _HeightMap(NamedTuple):
     origin: Array
 
 
+def bounding_box(triangles: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest value of each coordinate of the corners."""
+    # One coordinate at a time is several times faster than `min(axis=(0, 1))`.
+    coordinates = np.moveaxis(triangles, -1, 0)
+    low = np.array([values.min() for values in coordinates])
+    return low, np.array([values.max() for values in coordinates])
+
+
 def resample_femoral(triangles: Array, cell_size: float) -> FemoralSurface:
     """Turn triangles (count, 3, 3) into a smooth map whose nodes are about `cell_size` apart."""
-    low = triangles.min(axis=(0, 1))
-    high = triangles.max(axis=(0, 1))
+    low, high = bounding_box(triangles)
     axis_height = _AXIS_HEIGHT * (high[0] - low[0])
     axis_x = (low[0] + high[0]) / 2
     axis_z = low[2] + axis_height
@@ -169,8 +176,7 @@ def _sample_heights(triangles: Array, steps: Array, is_polar: bool = False) -> _
 
     If `is_polar`, the corners are (angle, y, radius).
     """
-    low = triangles[..., :2].min(axis=(0, 1))
-    high = triangles[..., :2].max(axis=(0, 1))
+    low, high = bounding_box(triangles[..., :2])
     # The counts are odd, so that the grid has a node at its centre.
     counts = 2 * (np.ceil((high - low) / steps / 2).astype(int) + _PADDING) + 1
     origin = (low + high) / 2 - steps * (counts - 1) / 2
