@@ -207,16 +207,11 @@ class CholeskyFactor:
         self._values = values
         self._scales = scales
 
-    def solve(self, load: Array, pivot_weights: Array | None = None) -> Array:
-        """Return the solution for one right-hand side, of shape (nodes, 3) or (3 * nodes,).
+    def solve(self, load: Array) -> Array:
+        """Return the solution for one right-hand side, of shape (nodes, 3) or (3 * nodes,)."""
+        return self.solve_many(load[None])[0]
 
-        `pivot_weights` has a weight for each node, in the plan's order. With those as the diagonal
-        matrix W, the result is L^-T W L^-1 times the load. That lets an old factor follow a change
-        of the moduli roughly.
-        """
-        return self.solve_many(load[None], pivot_weights)[0]
-
-    def solve_many(self, loads: Array, pivot_weights: Array | None = None) -> Array:
+    def solve_many(self, loads: Array) -> Array:
         """Return the solutions for the right-hand sides along the first axis of `loads`."""
         plan = self.plan
         by_node = np.ascontiguousarray(loads, dtype=float).reshape(len(loads), len(plan.order), 3)
@@ -228,8 +223,6 @@ class CholeskyFactor:
             vectors = np.take(by_node[batch], plan.order, axis=1)
             vectors *= self._scales
             kernels.substitute_forward(*fronts, self._values, vectors, local)
-            if pivot_weights is not None:
-                vectors *= pivot_weights[:, None]
             kernels.substitute_backward(*fronts, self._values, vectors, local)
             kernels.unscale(vectors, self._scales, plan.order, solutions[batch])
         return solutions.reshape(loads.shape)
