@@ -84,7 +84,7 @@ def our_trials(name: str, folder: str) -> dict[str, Any]:
     outputs, seconds = zip(*(timed(model.evaluate, point) for point in points), strict=True)
     return {
         "loading": loading,
-        "first": loading + seconds[0],
+        "first": seconds[0],
         "later": np.mean(seconds[1:]),
         "outputs": outputs[-1],
         "memory": peak_gigabytes(),
@@ -114,7 +114,7 @@ def peer_trials(name: str, folder: str) -> dict[str, Any]:
     reading = timed(read_part, PARTS[name], Path(folder))[1] if name in PARTS else 0.0
     model, variables = load(name, folder)
     result = time_peer(model, random_points(variables, 1 + LATER_TRIALS)[-1 - PEER_TRIALS :])
-    return result | {"first": reading + result["first"]}
+    return result | {"reading": reading}
 
 
 def reduced_study(name: str, folder: str) -> dict[str, Any]:
@@ -203,12 +203,15 @@ def measure(function: Callable[..., Any], name: str, folder: str) -> dict[str, A
 def report_exact(name: str, folder: str) -> None:
     """Print the times of exact trials."""
     ours, peer = (measure(side, name, folder) for side in (our_trials, peer_trials))
+    first = ours["loading"] + ours["first"]
+    peer_first = peer["reading"] + peer["first"]
     print(
         f"{name}, {peer['elements']:,} elements: a later trial {ours['later']:.3f} s against "
-        f"{peer['later']:.2f} s, {peer['later'] / ours['later']:.1f} times; the first "
-        f"{ours['first']:.1f} s ({ours['loading']:.1f} s of loading) against {peer['first']:.1f} "
-        f"s, {peer['first'] / ours['first']:.2f} times; {ours['memory']:.2f} GB against "
-        f"{peer['memory']:.2f}; outputs {largest_error(ours['outputs'], peer['outputs']):.0e} apart"
+        f"{peer['later']:.2f} s, {peer['later'] / ours['later']:.1f} times; the first {first:.1f} "
+        f"s against {peer_first:.1f} s, {peer_first / first:.2f} times, or "
+        f"{peer['first'] / ours['first']:.1f} times without the loading of either; "
+        f"{ours['memory']:.2f} GB against {peer['memory']:.2f}; outputs "
+        f"{largest_error(ours['outputs'], peer['outputs']):.0e} apart"
     )
 
 

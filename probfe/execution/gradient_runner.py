@@ -60,7 +60,7 @@ def output_gradients(
         return True
 
     if missing:
-        runner.run_each([points[key] for key in missing], request, receive)
+        runner.run_each([points[key] for key in missing], request.run, receive)
     budget.counted |= uncounted
     budget.evaluations += len(uncounted)
     return [_as_arrays(found[key], output_sizes, request.inputs) for key in keys]

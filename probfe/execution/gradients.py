@@ -28,7 +28,7 @@ class GradientRequest(NamedTuple):
     #: The names of all the model's outputs. It may return more derivatives than are wanted.
     all_outputs: Collection[str]
 
-    def __call__(self, model: Model, point: Mapping[str, float]) -> Run:
+    def run(self, model: Model, point: Mapping[str, float]) -> Run:
         """Differentiate the model. Whatever goes wrong is recorded in the run, and not raised."""
         start = time.perf_counter()
         recorder = FileRecorder()

@@ -15,7 +15,8 @@ class BasisVectors:
 
     def __init__(self, length: int, capacity: int) -> None:
         #: The rows in double and in single precision. Memory is only taken as they are written.
-        self._rows = np.empty((capacity, length)), np.empty((capacity, length), np.float32)
+        shape = capacity, length
+        self._rows: list[Array] = [np.empty(shape), np.empty(shape, np.float32)]
         self._is_single = np.zeros(0, dtype=bool)
 
     def __len__(self) -> int:

@@ -151,7 +151,7 @@ class CoarseGridCorrection:
         stiffnesses[stiffnesses <= 0] = stiffnesses.mean() or 1.0
         shares = np.eye(3) - self._corner_projectors
         if (constraints := discretized.constraints) is not None:
-            needs_spring = constraints.links.eliminated[discretized.dof_map.order].any(axis=1)
+            needs_spring = constraints.links.eliminated[discretized.dof_map.order].sum(axis=1) > 0
             needs_spring[constraints.long_dofs // 3] = True
             assert self._reach is not None
             near = self._reach.T @ needs_spring | needs_spring[self._interpolation.corners]

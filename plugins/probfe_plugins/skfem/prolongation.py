@@ -52,7 +52,7 @@ class Prolongation:
         points = discretized.points
         dof_map = discretized.dof_map
         self._groups, outside = _assign_nodes(dof_map.blocks, len(points))
-        self._can_move = ~dof_map.constrained.all(axis=1)
+        self._can_move: Array = ~np.asarray(dof_map.constrained.all(axis=1))
         is_own = kept & self._can_move  # these nodes take their own value on the coarse grid
         is_own[outside] = discretized.free.projectors(outside).any(axis=(1, 2))
         is_corner = is_own.copy()

@@ -4,6 +4,7 @@ The compiler does not find that form for 3 x 3 blocks by itself. The last lane m
 Arrays must be C-contiguous, and are indexed as if they were flat. No index is checked.
 """
 
+import functools
 from typing import Any
 
 from llvmlite import ir
@@ -45,7 +46,7 @@ def load(typing_context: Any, array: Any, index: Any) -> Any:
     """Return three consecutive entries of an array."""
     if not _is_contiguous(array):
         return None
-    return _LANES(array, index), lambda *call: _load_lanes(*call, 3)
+    return _LANES(array, index), functools.partial(_load_lanes, count=3)
 
 
 @intrinsic
@@ -53,7 +54,7 @@ def load_ahead(typing_context: Any, array: Any, index: Any) -> Any:
     """Do the same as `load` but faster, where the array has a further entry after the three."""
     if not _is_contiguous(array):
         return None
-    return _LANES(array, index), lambda *call: _load_lanes(*call, 4)
+    return _LANES(array, index), functools.partial(_load_lanes, count=4)
 
 
 @intrinsic
