@@ -19,9 +19,9 @@ from typing import Any
 import numpy as np
 
 import probfe
-from common import STEM, peak_gigabytes, run_child
+from common import STEM, largest_error, peak_gigabytes, random_points, run_child
 from probfe import Normal
-from real_parts import MODULUS, PARTS, RealPart, load_part, random_points, read_part, study_of
+from real_parts import MODULUS, PARTS, RealPart, load_part, read_part, study_of
 
 LATER_TRIALS = 20
 PEER_TRIALS = 2  # each of them does the same work
@@ -70,11 +70,6 @@ def outputs_of(model: Any, point: dict[str, float], displacement: np.ndarray) ->
     discretized = DiscretizedProblem(DofMap(problem, 1), problem)
     solution = discretized.to_solution(displacement[discretized.dof_map.order])
     return dict(model.measure(solution, model.complete(point)))
-
-
-def largest_error(outputs: dict[str, float], reference: dict[str, float]) -> float:
-    """Return the largest relative error of any output."""
-    return max(abs(outputs[name] / reference[name] - 1) for name in reference)
 
 
 def our_trials(name: str, folder: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The random variables, the child processes and the measure of memory that the benchmarks share."""
+"""What the benchmarks share: variables, child processes, and measures of error and memory."""
 
 import json
 import os
@@ -6,6 +6,8 @@ import resource
 import subprocess
 import sys
 from typing import Any
+
+import numpy as np
 
 from probfe import Lognormal, Normal
 
@@ -34,6 +36,21 @@ BRACKET = {
     "pull": Normal(mean=5000, std=500),
     "shear": Normal(mean=1000, std=200),
 }
+
+
+def random_points(variables: dict[str, Any], count: int) -> list[dict[str, float]]:
+    """Return the same seeded sample of some variables every time."""
+    scores = np.random.default_rng(1).standard_normal((count, len(variables)))
+    columns = [
+        distribution.from_normal(column).tolist()
+        for distribution, column in zip(variables.values(), scores.T, strict=True)
+    ]
+    return [dict(zip(variables, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def largest_error(outputs: dict[str, float], reference: dict[str, float]) -> float:
+    """Return the largest relative error of any output."""
+    return max(abs(outputs[name] / reference[name] - 1) for name in reference)
 
 
 def run_child(script: str, *arguments: str) -> Any:

@@ -112,16 +112,6 @@ def study_of(part: RealPart, mesh: meshio.Mesh) -> tuple[dict[str, Any], dict[st
     return options, variables
 
 
-def random_points(variables: dict[str, Any], count: int) -> list[dict[str, float]]:
-    """Return the same seeded sample of some variables every time."""
-    scores = np.random.default_rng(1).standard_normal((count, len(variables)))
-    columns = [
-        distribution.from_normal(column).tolist()
-        for distribution, column in zip(variables.values(), scores.T, strict=True)
-    ]
-    return [dict(zip(variables, row, strict=True)) for row in zip(*columns, strict=True)]
-
-
 def load_part(name: str, folder: Path, **options: Any) -> tuple[probfe.Model, dict[str, Any]]:
     """Return the model of a part, and all its random variables."""
     part = PARTS[name]
