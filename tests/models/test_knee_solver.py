@@ -1,5 +1,6 @@
 """The knee's fast loops against plain computations that take no short cut."""
 
+import copy
 import math
 
 import numpy as np
@@ -9,7 +10,9 @@ from scipy import ndimage
 import probfe
 from probfe_models.knee import equilibrium, foundation, overclosure, rig
 from probfe_models.knee.cycle import Joint
+from probfe_models.knee.design import Design
 from probfe_models.knee.foundation import OVERCLOSURE, PRESSURE
+from probfe_models.knee.implant import seat_implant
 
 MISALIGNED = {"Fem_IE": 3.0, "Insert_Tilt": 4.0, "Insert_VV": -2.0, "ML_Load": 80.0}
 
@@ -52,16 +55,31 @@ def press_every_cell(joint, state):
     return (height - radius) / lengths, spreads
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("point", [{}, MISALIGNED, {"friction": 0.0, "Init_Fem_FE": 8.0}])
-def test_no_cell_that_touches_is_passed_over(knee, point):
-    joint, states = run(knee, point)
+def assert_all_contact_is_found(joint, states):
     for state in states:
         depths, spreads = press_every_cell(joint, state)
         touches = state.cell_states[:, PRESSURE] > 0
         assert state.cells[touches].tolist() == np.flatnonzero(depths + spreads > 0).tolist()
         error = state.cell_states[:, OVERCLOSURE] - depths[state.cells]
         assert np.abs(error).max() < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("point", [{}, MISALIGNED, {"friction": 0.0, "Init_Fem_FE": 8.0}])
+def test_no_cell_that_touches_is_passed_over(knee, point):
+    assert_all_contact_is_found(*run(knee, point))
+
+
+@pytest.mark.slow
+def test_no_cell_is_passed_over_beside_an_edge_that_runs_across_the_grid(knee):
+    """Past such an edge the femoral map is jagged, and its tangent planes bound nothing."""
+    triangles = Design().femoral(0.5)
+    x, y, _ = triangles.mean(axis=1).T
+    trimmed = triangles[np.abs(y) < 29 + np.abs(x % 8 - 4)]
+    layer = knee._build_rig(knee.complete({})).foundation
+    cut = copy.copy(knee)
+    cut._implant = seat_implant(trimmed, Design().insert(0.5), 1.0, layer)
+    assert_all_contact_is_found(*run(cut, {}))
 
 
 def test_the_arctangent_is_the_librarys_all_round_the_circle():

@@ -13,6 +13,7 @@ from probfe_models.knee.overclosure import (
     FAR_FROM_CONTACT,
     MAX_SLOPE,
     measure_overclosure,
+    nearest_node,
     spread_of,
 )
 from probfe_models.knee.surfaces import FemoralSurface, InsertSurface
@@ -79,7 +80,8 @@ def _screen_tiles(
 ) -> tuple[Array, Array]:
     """Return the cells that their tile's middle cell does not show to be clear, and clearances.
 
-    A condyle is convex, so it lies behind its tangent plane over the middle cell.
+    The bearing part of a condyle is convex, so it lies behind its tangent plane over the middle
+    cell. That cannot be relied on at an edge or a steep flank, where a near tile is taken whole.
     """
     middles = insert.tile_middles
     tile_clearances = np.empty(len(middles))
@@ -101,12 +103,15 @@ def _screen_tiles(
         middle_clearance = -batch.depth[k] - margin
         tile_clearances[tile] = max(middle_clearance - rise, 0.0)
         if middle_clearance < rise:
+            is_bearing = (
+                batch.slope[k] < MAX_SLOPE and not femoral.near_edge[nearest_node(batch, k)]
+            )
             middle = get_column(batch.point, k)
             normal = get_column(batch.normal, k)
             for cell in range(insert.tile_starts[tile], insert.tile_starts[tile + 1]):
                 offset = subtract(get_row(insert.points, np.uint64(cell)), middle)
                 cells[np.uint64(count)] = cell
-                count += dot(offset, normal) > middle_clearance
+                count += not is_bearing or dot(offset, normal) > middle_clearance
     return cells[:count], tile_clearances
 
 

@@ -1,7 +1,7 @@
 """Solve for the knee's equilibrium at one step of the cycle.
 
 The method is a damped Newton iteration with an analytic tangent stiffness, a line search and
-Broyden's updates. Sums over the five motions are written as loops, which compile much sooner than
+Broyden's updates. Sums over the five motions are written as loops, which compile much faster than
 NumPy's operations on arrays do.
 """
 

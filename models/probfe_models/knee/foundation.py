@@ -17,9 +17,9 @@ from probfe.toolkit import Array
 from probfe_models.knee.batches import BATCH, BATCH_SIZE, Batch, count_batches, load_batch
 from probfe_models.knee.overclosure import (
     MAX_SLOPE,
-    is_past_edge,
     measure_curvature,
     measure_overclosure,
+    nearest_node,
     overclosure_rates,
     spread_of,
 )
@@ -261,6 +261,7 @@ def read_cell_states(
             cell_states[row, OVERCLOSURE] = batch.depth[k]
             cell_states[row, SLIP] = excess_shear / foundation.shear_stiffness if is_touching else 0
             cell_states[row, SPREAD] = spread_of(insert, batch.slope[k])
-            cell_states[row, AT_EDGE] = insert.on_rim[cells[row]] or is_past_edge(batch, k, femoral)
+            is_past_edge = femoral.past_edge[nearest_node(batch, k)]
+            cell_states[row, AT_EDGE] = insert.on_rim[cells[row]] or is_past_edge
             cell_states[row, PRESSURE] = batch.pressure[k]
     return cell_states

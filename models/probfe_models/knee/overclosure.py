@@ -239,6 +239,6 @@ def spread_of(insert: InsertSurface, slope: float) -> float:
 
 
 @inlined
-def is_past_edge(batch: Batch, k: int, femoral: FemoralSurface) -> bool:
-    """Return whether the node of the map that is nearest to cell k is past the surface's edge."""
-    return bool(femoral.past_edge[int(batch.u[k] + 0.5), int(batch.v[k] + 0.5)])
+def nearest_node(batch: Batch, k: int) -> tuple[int, int]:
+    """Return the row and column of the femoral map's node that is nearest to cell k."""
+    return int(batch.u[k] + 0.5), int(batch.v[k] + 0.5)

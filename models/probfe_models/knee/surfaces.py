@@ -26,6 +26,8 @@ class FemoralSurface(NamedTuple):
     #: The coefficients (angles, y) of a cubic B-spline, and which lie past the surface's edge.
     radii: Array
     past_edge: Array
+    #: The nodes around which the spline takes in a coefficient from past the edge.
+    near_edge: Array
     #: Where the axis is.
     axis_x: float
     axis_z: float
@@ -94,6 +96,7 @@ def resample_femoral(triangles: Array, cell_size: float) -> FemoralSurface:
     return FemoralSurface(
         radii=radii - _EDGE_SLOPE * cell_size * steps_past_edge,
         past_edge=steps_past_edge > 0,
+        near_edge=ndimage.maximum_filter(steps_past_edge > 0, size=5),
         axis_x=float(axis_x),
         axis_z=float(axis_z),
         first_angle=float(origin[0]),
