@@ -1,8 +1,13 @@
 """Compile loops with numba, also where the machine code cannot be saved."""
 
+import contextlib
+import functools
 import os
+import sys
+import zlib
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 _OWN_PACKAGES = ("probfe", "probfe_plugins", "probfe_models")
@@ -33,11 +38,38 @@ def jit_compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             compiled = njit(cache=_may_save(source_folder), **options)(function)
         except RuntimeError:  # numba has no narrower exception for "no locator available"
             return njit(**options)(function)
+        _renew_with_neighbours(compiled, function.__module__)
         if function.__module__.partition(".")[0] in _OWN_PACKAGES:
             _load_without_compiler(compiled)
         return compiled
 
     return decorate
+
+
+def _renew_with_neighbours(compiled: Any, module_name: str) -> None:
+    """Have the saved code renewed also when a module that it takes functions from is edited.
+
+    numba looks only at the function's own file, although the machine code includes all that the
+    function calls. This relies on numba's internals, and does nothing if they differ.
+    """
+    with contextlib.suppress(AttributeError, KeyError, OSError):
+        index = compiled._cache._cache_file
+        index._source_stamp = index._source_stamp, _checksums_of_neighbours(module_name)
+
+
+@functools.cache
+def _checksums_of_neighbours(module_name: str) -> tuple[int, ...]:
+    """Return a checksum of each module of the same package that one uses, directly or not."""
+    package = module_name.rpartition(".")[0]
+    names = [module_name]
+    for name in names:  # the list grows as modules are found
+        for value in list(vars(sys.modules[name]).values()):
+            is_module = isinstance(value, ModuleType)
+            origin = str(value.__name__ if is_module else getattr(value, "__module__", ""))
+            if package and origin.rpartition(".")[0] == package and origin not in names:
+                names.append(origin)
+    files = [Path(str(sys.modules[name].__file__)) for name in sorted(names[1:])]
+    return tuple(zlib.crc32(file.read_bytes()) for file in files)
 
 
 def _load_without_compiler(compiled: Any) -> None:

@@ -12,8 +12,7 @@ from numba.extending import register_jitable
 from probfe.toolkit import Array, jit_compiler
 
 _OPTIONS = {"fastmath": {"arcp", "contract", "nsz", "reassoc"}, "error_model": "numpy"}
-#: This compiles a function that Python calls. numba renews the saved code only when that function's
-#: own file changes, so delete this package's `__pycache__` after editing a function that it calls.
+#: This compiles a function that Python calls.
 compiled = jit_compiler(nogil=True, **_OPTIONS)
 #: These leave a function as it is for Python, and compile it as a part of any compiled caller. With
 #: `inlined`, its code is copied into the caller's loop, so that the loop can become vector code.
