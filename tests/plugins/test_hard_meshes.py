@@ -251,3 +251,31 @@ def test_flat_elements_are_bad_at_any_size_and_plump_ones_are_not(cell_type):
             DiscretizedProblem(DofMap(problem, 1), problem)
         )
         assert (flags == is_bad).all()
+
+
+@pytest.mark.slow
+def test_a_lightly_loaded_soft_part_is_as_exact_as_the_rest():
+    """The soft end of the bar is statically determinate, and holds 1e-9 of the energy."""
+    mesh = box((120, 10, 10), (24, 2, 2), "tetra10")
+    centres = mesh.points[mesh.cells[0].data].mean(axis=1)
+    length = mesh.points[:, 0] - mesh.points[:, 0].min()
+    is_soft = centres[:, 0] - mesh.points[:, 0].min() > 40
+    forces = np.zeros(mesh.points.shape)
+    forces[np.isclose(length, 20), 0] = 1000
+    forces[np.isclose(length, 120), 2] = 4e-6
+    backend = fe.load_backend("skfem")
+    for hard, soft, nu in np.random.default_rng(0).uniform(0.8, 1.2, (25, 3)) * [2e5, 2, 0.3]:
+        material = fe.Material(np.where(is_soft, soft, hard), nu)
+        loads = [fe.NodalForces(np.arange(len(forces)), forces)]
+        problem = fe.Problem(mesh, material, [fe.Support("r0")], loads)
+        found = backend.solve(problem).displacement
+        expected = fe.load_backend("skfem").solve(problem).displacement  # by a new factor
+        assert found == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
+
+
+def test_a_plate_so_thin_that_rounding_spoils_it_is_refused():
+    mesh = box((200, 100, 0.1), (12, 4, 1), "hexahedron20")
+    moment = fe.Moment("r1", (0, 1e-3, 0))
+    problem = fe.Problem(mesh, fe.Material(2e5, 0), [fe.Support("r0")], [moment])
+    with pytest.raises(ModelError, match="singular to rounding"):
+        fe.load_backend("skfem").solve(problem)

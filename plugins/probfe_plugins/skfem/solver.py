@@ -23,7 +23,12 @@ TOLERANCE = 1e-7
 _MAX_ITERATIONS = 3000  # a heuristic: only a nearly singular matrix needs more
 # Rounding changes the energy u^T K u by about 1e-16 of the sum of its diagonal terms. If the energy
 # is below this share of that sum, rounding therefore changes the solution by 0.1 % or more.
-_MIN_ENERGY_SHARE = 1e-14
+_MIN_ENERGY_SHARE = 1e-13
+# These are heuristics. An element is soft below this share of the largest shear modulus. If soft
+# elements hold less than the second share of the energy, the tolerance is cut by up to the factor.
+_SOFT_MODULUS_SHARE = 0.01
+_SMALL_ENERGY_SHARE = 0.01
+_MAX_SOFT_FACTOR = 1000.0
 
 
 class ConjugateGradientSolver:
@@ -58,7 +63,11 @@ class ConjugateGradientSolver:
         """
         load = discretized.right_hand_side()
         unknowns = self._solve_unknowns(discretized, load, initial_guess, tolerance)
-        return discretized.to_displacement(unknowns)
+        displacement = discretized.to_displacement(unknowns)
+        if tolerance <= TOLERANCE and (factor := _soft_error_factor(discretized, displacement)) > 1:
+            unknowns = self._solve_unknowns(discretized, load, displacement, tolerance / factor)
+            displacement = discretized.to_displacement(unknowns)
+        return displacement
 
     def solve_forces(
         self,
@@ -190,3 +199,20 @@ class ConjugateGradientSolver:
                 return np.ascontiguousarray(load - scale * product)
             guess[:] = 0
         return np.array(load, dtype=float, order="C")
+
+
+def _soft_error_factor(discretized: DiscretizedProblem, displacement: Array) -> float:
+    """Return the factor by which to cut the tolerance, for the sake of lightly loaded soft parts.
+
+    Such a part may have the largest displacement or strain, and yet next to none of the energy.
+    """
+    shear = discretized.integrals.body.shear
+    is_soft = shear < _SOFT_MODULUS_SHARE * shear.max()
+    if not is_soft.any():
+        return 1.0
+    norms = discretized.integrals.stress_norms(displacement)
+    densities = np.concatenate([(block_norms**2).mean(axis=1) for block_norms in norms]) / shear
+    wanted = _SMALL_ENERGY_SHARE * densities.sum()
+    if not wanted > 0:
+        return 1.0
+    return float(np.sqrt(wanted / max(densities[is_soft].sum(), wanted / _MAX_SOFT_FACTOR**2)))
