@@ -135,6 +135,23 @@ def test_a_jump_that_no_gradient_shows_is_not_missed():
         study.reliability(max_calls=50)  # too few to start again without gradients
 
 
+@slow
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda y: 3 - y[0] - 1.5 * (y[1] > 1.5),
+        lambda y: 3 - y[0] - 1.5 * (y[1] > 1.5) - 0.1 * y[2] ** 2,
+        lambda y: 1 - np.exp((y[0] + 1.5 * (y[1] > 1.5) - 3) / 5),
+        lambda y: 3 - y[0] + 1.5 * (y[1] > 0.7),
+    ],
+    ids=["flat", "curved", "exponential", "toward safety"],
+)
+def test_a_jump_among_typical_samples_is_found(function, seed):
+    with pytest.raises(ConvergenceError, match="a surrogate of 40 variable"):
+        rotated(function).reliability(max_calls=55, seed=seed)  # too few to start again
+
+
 def test_the_process_passes_through_its_data_and_knows_its_own_gradient():
     y = np.random.default_rng(0).uniform(-2, 2, (12, 2))
     values = np.sin(y[:, 0]) * y[:, 1]

@@ -6,7 +6,8 @@
    points, fit the surrogate again, and go back to 2. Otherwise test on, until the tolerance is met.
 4. Explore: look for regions that the surrogate has missed. A new region leads back to 2.
 
-If that fails, the caller turns to the surrogate that needs no gradients.
+If that fails, or if the gradients miss a jump between their points, the caller turns to the
+surrogate that needs no gradients.
 """
 
 import logging
@@ -19,6 +20,7 @@ import numpy as np
 from probfe.core.typing import Array
 from probfe.methods.active_learning.final_estimate import find_design_point
 from probfe.methods.active_learning.gradients.hidden_regions import HiddenRegionSearch
+from probfe.methods.active_learning.gradients.jumps import JumpSearch
 from probfe.methods.active_learning.gradients.subspace_sampling import (
     NEGLIGIBLE_PROBABILITY,
     SurrogateSampler,
@@ -126,6 +128,7 @@ class _Learner:
     ) -> None:
         self._runs = runs
         self._source = source
+        self._jumps = JumpSearch(runs, source)
         self._seed = seed
         self._cov = cov
         self._tolerance = Z95 * cov * math.sqrt(1 - _INTEGRATION_COV_FRACTION**2)
@@ -186,6 +189,8 @@ class _Learner:
             if status is not None:
                 probability = rough.probability * test.correction if test else NOT_FOUND_BOUND
                 status = self._explore(rough, probability, status, progress)
+            if self._jumps.finds_jump():
+                raise GradientsDoNotServe
             if status is None:  # the surrogate has changed
                 continue
             if test is None:

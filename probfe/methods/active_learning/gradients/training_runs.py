@@ -28,8 +28,8 @@ class GradientSource:
             FiniteDifferences(response.mode(index), None, 0.0)
             for index in range(len(response.system.names))
         ]
-        #: The number of points whose gradients were taken.
-        self.count = 0
+        #: The points whose gradients were taken.
+        self.taken: list[GradientRun] = []
         #: The runs that one gradient takes, with its finite differences.
         self.runs_each = 1
 
@@ -38,7 +38,7 @@ class GradientSource:
         x = self._response.space.to_physical(u)
         try:
             with self._runs.on_all_threads():
-                if self.count:  # in one batch, which workers can share
+                if self.taken:  # in one batch, which workers can share
                     offered_gradients(self._response, x)
                 return [self._at_point(*point) for point in zip(u, x, strict=True)]
         except (ConvergenceError, ModelError):
@@ -53,8 +53,8 @@ class GradientSource:
             self.runs_each = max(self.runs_each, 1 + differenced)
             planes.append(surface.tangent(u, may_vanish=True))
             # The first point is the medians, where a wrong term may vanish.
-            if self.count == 1 and not surface.confirm(planes[-1]):
+            if len(self.taken) == 1 and not surface.confirm(planes[-1]):
                 raise GradientsDoNotServe
-        self.count += 1
         levels = np.array([plane.level for plane in planes])
-        return GradientRun(u, levels, np.array([plane.slopes for plane in planes]))
+        self.taken.append(GradientRun(u, levels, np.array([plane.slopes for plane in planes])))
+        return self.taken[-1]
