@@ -12,7 +12,7 @@ import numpy as np
 
 from probfe.fe import ElementMaterials, Problem, StressField
 from probfe.toolkit import Array
-from probfe_plugins.skfem import kernels
+from probfe_plugins.skfem import kernels, stress_kernels
 from probfe_plugins.skfem.dof_map import DofMap, ElementBlock
 
 _SAME_MODULUS_TOLERANCE = 1e-14  # the rounding that dividing by the reference modulus leaves
@@ -117,7 +117,7 @@ class ElementIntegrals:
         for block in self._dof_map.blocks:
             points, cells, derivatives, _, lame, shear = self._arguments(block)
             norms.append(
-                kernels.stress_norms(points, cells, derivatives, lame, shear, displacement)
+                stress_kernels.stress_norms(points, cells, derivatives, lame, shear, displacement)
             )
         return norms
 
@@ -163,7 +163,7 @@ class ElementIntegrals:
     def _stress(self, displacement: Array, block: ElementBlock, rows: Array) -> Array:
         """Return the stress at the integration points of some rows of a block."""
         points, cells, derivatives, _, lame, shear = self._arguments(block)
-        return self.reference_modulus * kernels.integration_point_stresses(
+        return self.reference_modulus * stress_kernels.integration_point_stresses(
             points, cells[rows], derivatives, lame[rows], shear[rows], displacement
         )
 
@@ -178,11 +178,11 @@ class _TetrahedronStress:
 
     def __call__(self, rows: Array) -> Array:
         arguments: Any = *self._arguments(strain=False), rows
-        return kernels.nodal_stresses(*arguments)
+        return stress_kernels.nodal_stresses(*arguments)
 
     def add_at_nodes(self, rows: Array, targets: Array, totals: Array, strain: bool) -> None:
         """Add the stress, or the strain, at the nodes of some rows to `totals[targets]`."""
-        kernels.add_nodal_stresses(*self._arguments(strain), rows, targets, totals)
+        stress_kernels.add_nodal_stresses(*self._arguments(strain), rows, targets, totals)
 
     def _arguments(self, strain: bool) -> tuple[Any, ...]:
         body = self.body

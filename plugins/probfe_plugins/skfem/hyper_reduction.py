@@ -10,7 +10,7 @@ import functools
 import numpy as np
 
 from probfe.toolkit import Array
-from probfe_plugins.skfem import kernels
+from probfe_plugins.skfem import stress_kernels
 from probfe_plugins.skfem.discretized_problem import DiscretizedProblem
 from probfe_plugins.skfem.element_integrals import Body
 from probfe_plugins.skfem.general_integrals import ElementGroup, GeneralIntegrals
@@ -94,7 +94,9 @@ class SamplePoints:
             jacobians = self.local_gradients(body.points[self.nodes])[..., 0]
         lame = body.lame[self._elements]
         shear = body.shear[self._elements]
-        tractions = kernels.reference_tractions(jacobians, self._to_nominal, lame, shear, gradients)
+        tractions = stress_kernels.reference_tractions(
+            jacobians, self._to_nominal, lame, shear, gradients
+        )
         if jacobians is not self._nominal_jacobians:  # on the nominal shape, they are symmetric
             for upper, lower in ((1, 3), (2, 6), (5, 7)):
                 extra = (_SKEW_WEIGHT - 1) / 2 * (tractions[:, upper] - tractions[:, lower])

@@ -5,6 +5,7 @@ only by a factor share one evaluation.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -59,7 +60,7 @@ class _Remembered(dict[Hashable, float]):
         super().__setitem__(key, value)
 
 
-class _RegionOutput:
+class _RegionOutput(ABC):
     """A mean of a measure, which is in proportion to a positive factor on all the loads."""
 
     def __init__(self, request: OutputRequest) -> None:
@@ -82,8 +83,9 @@ class _RegionOutput:
             values[rows] = lengths[rows] * means.get(key, 0.0)
         return values
 
+    @abstractmethod
     def _means(self, coefficients: Array) -> Array:
-        raise NotImplementedError
+        """Return the output for each row of coefficients."""
 
     def _values(self, fields: Array, coefficients: Array, sign: int = 1) -> Array:
         """Return the measure (runs, points) of sums of fields (patterns, 6, points)."""
