@@ -144,8 +144,9 @@ def test_a_jump_that_no_gradient_shows_is_not_missed():
         lambda y: 3 - y[0] - 1.5 * (y[1] > 1.5) - 0.1 * y[2] ** 2,
         lambda y: 1 - np.exp((y[0] + 1.5 * (y[1] > 1.5) - 3) / 5),
         lambda y: 3 - y[0] + 1.5 * (y[1] > 0.7),
+        lambda y: 3 - y[0] - 1.5 * special.expit(40 * (y[1] - 1.5)),
     ],
-    ids=["flat", "curved", "exponential", "toward safety"],
+    ids=["flat", "curved", "exponential", "toward safety", "steep step"],
 )
 def test_a_jump_among_typical_samples_is_found(function, seed):
     with pytest.raises(ConvergenceError, match="a surrogate of 40 variable"):

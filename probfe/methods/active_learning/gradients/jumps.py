@@ -16,6 +16,7 @@ from probfe.methods.common.run_history import RunHistory
 # These are heuristics, chosen on benchmarks/gradient_problems.py.
 _NOTABLE_JUMP = 0.25  # as the distance by which it moves the limit state, in standard deviations
 _MAX_HALVINGS = 5
+_STEEP_FACTOR = 2  # A step counts as a jump if it is this many times as steep as any slope so far.
 _MAX_SEGMENTS = 2  # that one search halves
 
 
@@ -46,16 +47,22 @@ class JumpSearch:
         return False
 
     def _jumps_between(self, start: GradientRun, end: GradientRun) -> bool:
-        """Halve a segment, and return whether its excess stays for as long as the runs last."""
+        """Halve a segment, and return whether it has a jump, or the runs ran out first."""
+        steepest = np.max([self._slopes(run) for run in self._source.taken], axis=0)
         for _ in range(_MAX_HALVINGS):
             if self._runs.remaining < 1 + self._source.runs_each:
                 break
             (middle,) = self._source.at((start.u + end.u)[None] / 2)
+            if (self._slopes(middle) > _STEEP_FACTOR * steepest).any():
+                break
             before, _, after = self._excess([start, middle, end])[1]
             if max(before, after) <= _NOTABLE_JUMP:
                 return False
             start, end = (start, middle) if before > after else (middle, end)
         return True
+
+    def _slopes(self, run: GradientRun) -> Array:
+        return np.linalg.norm(gradient_in_u(self._runs.space, run), axis=1)
 
     def _excess(self, taken: list[GradientRun]) -> Array:
         """Return, for each pair of runs, the change that neither of their gradients explains.
