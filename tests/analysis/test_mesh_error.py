@@ -336,6 +336,9 @@ def test_a_singular_output_is_not_corrected():
     assert (result.pf_corrected, result.warnings) == (None, ())
     assert result.mesh_error[0]["corrected"] is None and "not known" in repr(result)
     assert study.distribution("stress", "amv").mesh_error[0]["corrected"] is None
+    modes = {"a": "R - stress", "b": "3.5 - tip"}  # only the unlikely one can be corrected
+    system = Study(Singular(), VARIABLES, modes, system="a | b")
+    assert system.reliability("form").pf_corrected is None
 
 
 def test_a_design_point_at_which_the_model_fails_is_given_up_for_a_nearer_one():

@@ -175,6 +175,8 @@ def _report_correction(
     modes: Sequence[_Mode],
 ) -> None:
     before, after = _system_betas(space, system, modes)
+    if not _corrects_a_likely_mode(modes, max(before, after)):
+        return
     if math.isfinite(result.beta):
         before, after = result.beta, carry_over(result.beta, before, after)
     else:  # the samples gave only a bound
@@ -189,6 +191,14 @@ def _report_correction(
         else:
             warning = wording.bound_warning(result.pf, corrected_pf, after < before, estimates)
         findings.warnings.append(warning)
+
+
+def _corrects_a_likely_mode(modes: Sequence[_Mode], system_beta: float) -> bool:
+    """Return False if the modes that matter use outputs, and none of those has a known error."""
+    least_pf = _LEAST_SHARE_OF_MODE * special.ndtr(-system_beta)
+    likely = [mode for mode in modes if special.ndtr(-min(mode.betas)) >= least_pf]
+    is_known = [name in mode.estimate.known for mode in likely for name in mode.local.outputs]
+    return any(is_known) or not is_known
 
 
 def _report_no_correction(findings: Findings, estimate: PointEstimate, error: Exception) -> None:

@@ -270,18 +270,42 @@ def reliability_result(
             f"Some runs failed, and count as failures. Had they all been safe, pf would be "
             f"{pf - failed_weight:.4g} and not {pf:.4g}; the interval covers both."
         )
+    mode_pfs = _mode_probabilities(tail, modes)
     result = ReliabilityResult(
         pf=pf,
         beta=-event.side * special.ndtri(min(tail.probability, 1)),
         interval=(low, high),
         pf_bounds=pf_bounds,
-        modes={name: estimate.pf[0] for name, estimate in modes.items()},
-        mode_intervals={name: estimate.pf[1:] for name, estimate in modes.items()},
+        modes={name: estimate[0] for name, estimate in mode_pfs.items()},
+        mode_intervals={name: estimate[1:] for name, estimate in mode_pfs.items()},
         cdf=_local_cdf(tail),
         warnings=tuple(warnings),
         notes=tuple(notes),
     )
     return _with_sensitivities(result, space, tail, inside) if event_was_sampled else result
+
+
+def _mode_probabilities(
+    tail: TailEstimate, modes: Mapping[str, TailEstimate]
+) -> dict[str, tuple[float, float, float]]:
+    """Return each mode's probability and its bounds, in their logical order with the system's.
+
+    A mode that alone fails the system is no likelier than it, and one that the system needs is no
+    rarer. Separate estimates can break that by chance. If their intervals overlap, the mode then
+    takes the system's probability. If they do not, the disagreement is left to be seen.
+    """
+    system = tail.event.system
+    pf, pf_low, pf_high = tail.pf
+    probabilities = {}
+    for name, estimate in modes.items():
+        own, low, high = estimate.pf
+        only_this_fails = np.where(np.array(system.names) == name, -1.0, 1.0)
+        alone, without = system.combine(np.array([only_this_fails, -only_this_fails]))
+        is_out_of_order = (alone < 0 and own > pf) or (without > 0 and own < pf)
+        if is_out_of_order and pf > 0 and low <= pf_high and pf_low <= high:
+            own, low, high = pf, min(low, pf), max(high, pf)
+        probabilities[name] = own, low, high
+    return probabilities
 
 
 def _empty_event_warning(tail: TailEstimate) -> str:
