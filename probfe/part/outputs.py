@@ -294,7 +294,13 @@ def parse_output(
     strength = None
     if "strength" in options:
         varying = reduce != "mean"
-        strength = parser.quantity("strength", options["strength"], _UNITS[kind], varying=varying)
+        given = options["strength"]
+        if not varying and isinstance(given, str) and given in parser.spatial_names:
+            raise InputError(
+                f"strength: '{given}' varies over the part, but with top or a mean the strength "
+                "must be a single number. Take the peak, or make the strength one variable."
+            )
+        strength = parser.quantity("strength", given, _UNITS[kind], varying=varying)
     return OutputRequest(
         kind=kind,
         quantity=options[kind],

@@ -354,7 +354,8 @@ def _learning_warnings(status: Status) -> list[str]:
     if status is Status.STALLED:
         return [
             "The surrogate did not settle: the response may have kinks, jumps or noise, or too "
-            "many variables. Go by the interval, or use 'auto'."
+            "many variables. Go by the interval. With enough runs in max_calls, 'auto' corrects "
+            "such a surrogate by sampling."
         ]
     return []
 

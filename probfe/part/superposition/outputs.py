@@ -40,6 +40,7 @@ class Sums(NamedTuple):
         return self.moduli[:, None] * self.coefficients
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a run that overflows reports that by itself
 def measure_outputs(part: MeshedPart, sums: Sums, batch: Batch) -> dict[str, Array]:
     """Return the outputs of one step, with NaN for a run that needs the ordinary measurement.
 

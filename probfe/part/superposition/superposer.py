@@ -235,6 +235,7 @@ def _inspect_each(part: MeshedPart, stored: StoredSolutions, batch: Batch) -> tu
     return amounts, moduli
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a run that overflows reports that by itself
 def _sums(stored: StoredSolutions, amounts: Array, moduli: Array) -> Sums | None:
     coefficients = stored.coefficients(amounts)
     return Sums(stored, coefficients, moduli) if len(stored) else None
