@@ -17,6 +17,7 @@ from probfe.execution.budget import RunBudget
 from probfe.execution.gradient_runner import offers_gradients
 from probfe.execution.response import ExpressionResponse
 from probfe.limit_states.systems import Criterion
+from probfe.methods.local.iterative import IterativeMethod
 from probfe.model import registry
 from probfe.results.base import Result
 from probfe.results.reliability import ReliabilityResult
@@ -125,6 +126,7 @@ def run_method(
                 *variable_warnings,
                 *response.gradient_record.warnings(),
                 *result.warnings,
+                *(response.design_point_cautions(result) if _is_iterative(method) else ()),
                 *response.cautions(result),
             ),
             notes=(*result.notes, *response.gradient_record.notes(), *response.notes()),
@@ -150,6 +152,13 @@ def run_method(
         raise
     _LOGGER.info("Finished the %s analysis by '%s': %d model calls.", kind, method, budget.calls)
     return result
+
+
+def _is_iterative(method: str) -> bool:
+    """Return whether a method's answer is that of the design points which it has searched for."""
+    offer = next((offer for offer in registry.offers("method") if offer.name == method), None)
+    factory = offer and offer.value  # a service life names no registered method
+    return isinstance(factory, type) and issubclass(factory, IterativeMethod)
 
 
 def run_warnings(context: StudyContext, budget: RunBudget, used: Collection[str]) -> list[str]:

@@ -4,10 +4,10 @@ Throughout, `u` has rows of standard normal values and `x` has rows of physical 
 column for every random variable of the study.
 """
 
+import contextlib
 import copy
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -231,7 +231,7 @@ class ExpressionResponse:
             evaluations = self._budget.evaluations if runs is None else runs
             self._budget.estimates[evaluations] = (pf, *(interval or (np.nan, np.nan)))
 
-    def session(self) -> AbstractContextManager[None]:
+    def session(self) -> contextlib.AbstractContextManager[None]:
         """Return the context in which the response may be called.
 
         Raise an InputError if a variable is rounded so coarsely that the solver misses its scatter.
@@ -262,6 +262,18 @@ class ExpressionResponse:
                 f"{tolerance:g}, so others may be too. Run the study without output_tolerance."
             )
         return warnings
+
+    def design_point_cautions(self, result: Result) -> list[str]:
+        """Return the model's warnings about a result that rests on its design points alone."""
+        runner = self._runner
+        warnings: dict[str, None] = {}
+        for row in self._caution_points(result)[:, self._input_columns]:
+            with contextlib.suppress(ModelError):  # `cautions` reports it
+                point = runner.point(row)
+                warnings |= dict.fromkeys(
+                    runner.model._design_point_cautions(point, self._criterion.names)
+                )
+        return list(warnings)
 
     def notes(self) -> list[str]:
         """Return the notes that the model, its runs and the store add to a result."""

@@ -322,6 +322,12 @@ class Model(ABC):
         """Return by how much outputs of these sizes may differ when a run is repeated, if known."""
         return {}
 
+    def _design_point_cautions(
+        self, point: Mapping[str, float], outputs: Collection[str], /
+    ) -> Sequence[str]:
+        """Return the reasons why one design point may not stand for all failures of the outputs."""
+        return ()
+
     def _estimate_mesh_error(
         self, point: Mapping[str, float], outputs: Sequence[str], /
     ) -> MeshEstimate | None:

@@ -27,6 +27,7 @@ from probfe.part.gradients.step import differentiate_step
 from probfe.part.meshes import PartMeshes
 from probfe.part.option_parser import OptionParser
 from probfe.part.options import Options, raise_with_inputs
+from probfe.part.rival_peaks import rival_peak_warnings
 from probfe.part.shape_mesher import create_mesher, parse_mesh_options
 from probfe.part.step_solver import StepSolver
 from probfe.part.superposition.batch import Batch
@@ -422,6 +423,19 @@ class PartModel(PartMeshes):
             name: _REPEATABILITY * max(sizes[other] for other in kinds if kinds[other] == kind)
             for name, kind in kinds.items()
         }
+
+    def _design_point_cautions(
+        self, point: Mapping[str, float], outputs: Collection[str], /
+    ) -> Sequence[str]:
+        """Warn of each peak that a random field could as well raise in another place."""
+        values = self.complete(point)
+        part = self._part_for(values)
+        return rival_peak_warnings(
+            part,
+            values,
+            outputs,
+            lambda at, steps: self._solver.solve(part, self.backend, at, steps),
+        )
 
     def _nodal_stress(self, point: Mapping[str, float], name: str, /) -> Array:
         """Return a measure of stress at every node, from stored solutions if possible."""
