@@ -105,7 +105,7 @@ def check_gradients(
     }
     outputs = _known_names("output", list(numeric) if outputs is None else outputs, numeric)
     sizes = {name: len(numeric[name]) for name in outputs}
-    run = GradientRequest(sizes, inputs, [*model.outputs, *all_outputs])(model, values)
+    run = GradientRequest(sizes, inputs, [*model.outputs, *all_outputs]).run(model, values)
     if run.error is not None:
         raise AssertionError(f"The model's gradient failed. {run.error}")
 
