@@ -44,7 +44,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, WIDTH), picks))
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(picks))(picks))
 
 
 def _to_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
@@ -87,11 +87,17 @@ def _is_buffer(numba_type: Any, dtype: Any = types.float64) -> bool:
     return is_array and numba_type.layout == "C" and numba_type.dtype == dtype
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Return the address of four numbers, from a call's first arguments: an array and an offset."""
+def _entry_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Return the address of an entry, from a call's first arguments: an array and an offset."""
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     offset = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
+    return builder.gep(data, [offset])
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Return the address of the four numbers that start at that entry."""
+    address = _entry_address(context, builder, signature, values)
+    return builder.bitcast(address, _VECTOR.as_pointer())
 
 
 @intrinsic

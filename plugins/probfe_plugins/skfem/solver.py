@@ -94,18 +94,6 @@ class ConjugateGradientSolver:
             displacements[i] = unknowns
         return displacements
 
-    def multiply(self, discretized: DiscretizedProblem, unknowns: Array) -> Array:
-        """Return the problem's matrix times a field (nodes, 3) from `discretized.to_unknowns`."""
-        self._assemble(discretized)
-        return self._multiply(unknowns)
-
-    def precondition(self, discretized: DiscretizedProblem, residual: Array) -> Array:
-        """Return the unknowns that one cycle of the preconditioner gives for a residual.
-
-        The residual is `discretized.right_hand_side()` less a result of `multiply`.
-        """
-        return self._prepare(discretized, self._assemble(discretized))(residual)
-
     def _assemble(self, discretized: DiscretizedProblem) -> Strategy:
         """Assemble the problem's matrix unless it is the present one, and return the strategy."""
         self._constraints = discretized.constraints

@@ -11,30 +11,19 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from probfe_plugins.skfem.lanes import _LANES, _VECTOR
-
-_INT = ir.IntType(32)
+from probfe_plugins.skfem.lanes import _LANES, _VECTOR, _entry_address, _shuffle
 
 
 def _is_contiguous(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Return the address of the entry that the first two arguments, array and index, select."""
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.gep(array.data, [index])
-
-
-def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(lanes))(lanes))
-
-
 def _load_lanes(context: Any, builder: Any, signature: Any, arguments: Any, count: int) -> Any:
     number = signature.args[0].dtype
     vector = ir.VectorType(context.get_value_type(number), count)
-    address = builder.bitcast(_address(context, builder, signature, arguments), vector.as_pointer())
+    address = builder.bitcast(
+        _entry_address(context, builder, signature, arguments), vector.as_pointer()
+    )
     value = builder.load(address, align=number.bitwidth // 8)
     if count == 3:
         value = _shuffle(builder, value, vector(None), [0, 1, 2, 3])
@@ -65,7 +54,7 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         three = _shuffle(builder, arguments[2], arguments[2], [0, 1, 2])
-        address = _address(context, builder, signature, arguments)
+        address = _entry_address(context, builder, signature, arguments)
         builder.store(three, builder.bitcast(address, three.type.as_pointer()), align=8)
 
     return types.void(array, index, value), generate
