@@ -33,7 +33,9 @@ GRADIENT_MODES = 94  # with three components of a load and of a shape, that make
 DIFFERENCE_STEP = 0.01  # in standard deviations
 LOAD_TRIALS = 10_000
 PACKAGES = (
+    "probfe.builtin",
     "probfe.part",
+    "probfe_plugins.calculix",
     "probfe_plugins.parts.mesh_model",
     "probfe_plugins.skfem.backend",
     "probfe_models.hip_stem.model",

@@ -3,6 +3,7 @@
 A change of shape is a fixed motion of the nodes times an amount, which may depend on the inputs.
 """
 
+import itertools
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -85,19 +86,24 @@ def unit_motions(
         return []
     morpher = Morpher(mesh.points, topology_of(mesh))
     motions = []
-    for change, faces in _join_equal_offsets(mesh, changes):
-        _LOGGER.info("Finding the motion of the nodes for %s (%s).", change.label, change.kind)
-        with within(change.label):
+    # The components of one move have the same label, and are found together.
+    joined = _join_equal_offsets(mesh, changes)
+    for label, group in itertools.groupby(joined, lambda pair: pair[0].label):
+        components, (faces, *_) = zip(*group, strict=True)
+        change = components[0]
+        _LOGGER.info("Finding the motion of the nodes for %s.", label)
+        with within(label):
             if change.kind == "field":
-                motion = morpher.complete(mesh.point_data[change.on])
+                found = [morpher.complete(mesh.point_data[change.on])]
             elif change.kind == "offset":
-                motion = morpher.offset(faces, supported_nodes, change.blend)
+                found = [morpher.offset(faces, supported_nodes, change.blend)]
             else:
-                direction = np.eye(3)["xyz".index(change.kind)]
-                motion = morpher.translate(faces, direction, supported_nodes, change.blend)
-            if constraints:
-                motion = keep_joined(mesh, constraints, motion, supported_nodes)
-        motions.append((change.amount, motion))
+                directions = np.eye(3)[["xyz".index(component.kind) for component in components]]
+                found = morpher.translate(faces, directions, supported_nodes, change.blend)
+            for component, motion in zip(components, found, strict=True):
+                if constraints:
+                    motion = keep_joined(mesh, constraints, motion, supported_nodes)
+                motions.append((component.amount, motion))
     return motions
 
 

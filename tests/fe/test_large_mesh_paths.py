@@ -188,7 +188,7 @@ def test_laplacian_gives_the_energy_of_a_linear_field(cell_type):
 
 
 def test_a_bar_is_bent_alike_along_both_axes():
-    """Its sides are smooth and must tilt, so the second move reuses the solution of the first."""
+    """Its sides are smooth and must tilt, so the two moves are solved as one."""
 
     def to_rod(r, s, t):
         y, z = 2 * s - 1, 2 * t - 1
@@ -196,9 +196,20 @@ def test_a_bar_is_bent_alike_along_both_axes():
 
     mesh = mapped_cube((3, 4, 4), to_rod, "hexahedron20")
     topology = topology_of(mesh)
-    arguments = sets.faces_in(mesh, topology, "r1"), [mesh.point_sets["r0"]]
-    morpher = Morpher(mesh.points, topology)
-    for direction in np.eye(3)[1:]:
-        motion = morpher.translate(arguments[0], direction, arguments[1])
+    directions = np.eye(3)[1:]
+    faces = sets.faces_in(mesh, topology, "r1")
+    motions = Morpher(mesh.points, topology).translate(faces, directions, [mesh.point_sets["r0"]])
+    for direction, motion in zip(directions, motions, strict=True):
         np.testing.assert_allclose(motion, np.outer(mesh.points[:, 0] / 10, direction), atol=1e-7)
-    assert len(morpher._shares) == 1
+
+
+def test_motions_that_are_solved_as_one_keep_their_own_sizes_and_supports():
+    mesh = mapped_cube((4, 4, 4), lambda r, s, t: (r, s, t), "hexahedron")
+    cases = []
+    for axis, size in enumerate([1.0, 1e-6, 1e6]):
+        is_free = ~np.isin(mesh.points[:, axis], [0, 1])
+        prescribed = size * np.outer(mesh.points[:, axis] == 1, np.eye(3)[axis])
+        cases.append((prescribed, is_free[:, None, None] * np.eye(3)))
+    motions = Laplacian(mesh.points, topology_of(mesh)).extend_all(cases)
+    for axis, size in enumerate([1.0, 1e-6, 1e6]):
+        np.testing.assert_allclose(motions[axis] / size, mesh.points * np.eye(3)[axis], atol=1e-7)

@@ -9,8 +9,8 @@ A sliver is so stiff that no translation of a part of it helps, so its nodes sta
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import threadpoolctl
@@ -44,6 +44,16 @@ _CHUNK_ENTRIES = 200_000
 _ASSEMBLY_ENTRIES = 20_000_000
 
 
+class _Equations(NamedTuple):
+    """The equations of one free motion, and the norm of the residual at which they are solved."""
+
+    projectors: Array
+    load: Array
+    tolerance: float
+    #: Whether anything moves along each axis.
+    axes: Array
+
+
 class Laplacian:
     """The finite element matrix of Laplace's equation, or with `corners` that of the corner nodes.
 
@@ -75,6 +85,38 @@ class Laplacian:
 
     def extend(self, prescribed: Array, projectors: Array) -> Array:
         """Add the motion in the free directions that makes the whole motion smoothest."""
+        return self.extend_all([(prescribed, projectors)])[0]
+
+    def extend_all(self, cases: Sequence[tuple[Array, Array]]) -> list[Array]:
+        """Extend several motions, each of which is given with its projectors.
+
+        Motions that move along different axes are independent, so they are solved as one.
+        """
+        motions = [np.array(prescribed, dtype=float) for prescribed, _ in cases]
+        groups: list[dict[int, _Equations]] = []
+        for index, (prescribed, projectors) in enumerate(cases):
+            equations = self._equations(prescribed, projectors)
+            if equations is None:
+                continue
+            for group in groups:
+                if not any((equations.axes & other.axes).any() for other in group.values()):
+                    group[index] = equations
+                    break
+            else:
+                groups.append({index: equations})
+        for group in groups:
+            projectors = np.sum([equations.projectors for equations in group.values()], axis=0)
+            load = np.sum([each.load / each.tolerance for each in group.values()], axis=0)
+            # Threads only slow down the products of vectors, most of all on a busy machine.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                solution = _conjugate_gradients(self._preconditioner(projectors), load, 1.0)
+            for index, equations in group.items():
+                free_motion = np.einsum("nij,nj->ni", equations.projectors, solution)
+                motions[index] += equations.tolerance * free_motion
+        return motions
+
+    def _equations(self, prescribed: Array, projectors: Array) -> _Equations | None:
+        """Return the equations of the free motion, or None if there is no such motion."""
         projectors = np.ascontiguousarray(projectors, dtype=float)
         load = -np.einsum("nij,nj->ni", projectors, self.matrix @ prescribed)
         tolerance = max(
@@ -82,13 +124,11 @@ class Laplacian:
             _ABSOLUTE_TOLERANCE * np.linalg.norm(prescribed * self._diagonal[:, None]),
         )
         if np.linalg.norm(load) <= tolerance:
-            return np.array(prescribed, dtype=float)
-        projectors = _without_idle_axes(projectors, load)
+            return None
+        axes = _moving_axes(projectors, load)
+        projectors = projectors * np.outer(axes, axes)
         load = np.einsum("nij,nj->ni", projectors, load)
-        # Threads only slow down the products of vectors, most of all on a busy machine.
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            free_motion = _conjugate_gradients(self._preconditioner(projectors), load, tolerance)
-        return prescribed + np.einsum("nij,nj->ni", projectors, free_motion)
+        return _Equations(projectors, load, float(tolerance), axes)
 
     def _coarse_factor(self, projectors: Array) -> Any:
         """Factorise the equations for the translations of the aggregates."""
@@ -131,12 +171,11 @@ class Laplacian:
         return precondition
 
 
-def _without_idle_axes(projectors: Array, load: Array) -> Array:
-    """Hold the axes that have no load and are coupled to no other, along which nothing moves."""
+def _moving_axes(projectors: Array, load: Array) -> Array:
+    """Return whether each axis has a load or is coupled to another. Along others nothing moves."""
     couplings = np.abs(projectors).max(axis=0) * (1 - np.eye(3))
     loads = np.linalg.norm(load, axis=0)
-    moves = (couplings.max(axis=1) > _ROUNDING) | (loads > _ROUNDING * loads.max())
-    return projectors * np.outer(moves, moves)
+    return (couplings.max(axis=1) > _ROUNDING) | (loads > _ROUNDING * loads.max())
 
 
 def _nodes_of_slivers(points: Array, topology: Topology, limit: float) -> Array:

@@ -49,10 +49,6 @@ class Morpher:
         self._points = points
         self._topology = topology
         self._boundary = find_boundary(points, topology)
-        #: The shares of `_spread`, by the moved and the free nodes.
-        self._shares: dict[tuple[bytes, bytes], Array] = {}
-        #: The blend of the latest move, with its arguments. Its three axes mostly have the same.
-        self._latest_fade: tuple[Any, Blend | None] = None, None
 
     def offset(self, faces: Faces, supports: list[Array], blend: float | None = None) -> Array:
         """Move these faces outward, along their normals."""
@@ -83,55 +79,51 @@ class Morpher:
         return self._stiffened_laplacian.extend(prescribed, projectors)
 
     def translate(
-        self, faces: Faces, direction: Array, supports: list[Array], blend: float | None = None
-    ) -> Array:
-        """Move these faces together along a direction.
+        self, faces: Faces, directions: Array, supports: list[Array], blend: float | None = None
+    ) -> list[Array]:
+        """Move these faces together. Return the motion for each of several directions.
 
         A face that must tilt to follow them does so. In that case the nodes of `supports` stay
         where they are, except for a support that has moving nodes itself.
         """
-        boundary = self._boundary
         nodes = nodes_of(faces)
         on_moved = entries_on(self._topology, faces)
-        on_tilting = self._on_tilting_faces(nodes, direction, on_moved)
+        is_moved = np.isin(np.arange(len(self._points)), nodes)
         is_held = np.zeros(len(self._points), bool)
-        if on_tilting.any():
-            for support in supports:
-                if not np.isin(support, nodes).any():
-                    is_held[support] = True
-        projectors = self._tangents(~on_moved & ~on_tilting)
-        projectors[is_held] = 0
-        projectors[nodes] = 0
-        motion = self._spread(nodes, direction, projectors)
+        for support in supports:
+            if not is_moved[support].any():
+                is_held[support] = True
+        sliding = self._tangents(~on_moved)
+        sliding[is_moved] = 0
+
+        tilting = [self._on_tilting_faces(nodes, direction, on_moved) for direction in directions]
+        projectors = []
+        for on_tilting in tilting:
+            if on_tilting.any():
+                is_free = ~is_held & ~is_moved
+                projectors.append(self._tangents(~on_moved & ~on_tilting) * is_free[:, None, None])
+            else:
+                projectors.append(sliding)
+        prescribed = [np.outer(is_moved, direction) for direction in directions]
+        motions = self._laplacian.extend_all(list(zip(prescribed, projectors, strict=True)))
 
         # A harmonic motion falls off like the square root of the distance from a smooth rim, which
         # is a notch. So the tilting faces near the rim are made to move with it.
-        fade = self._fade(on_moved, blend, supports, is_held) if on_tilting.any() else None
+        tilted = [index for index, on_tilting in enumerate(tilting) if on_tilting.any()]
+        fade = self._fade(on_moved, blend, supports, is_held) if tilted else None
         if fade is None:
-            return motion
-        lag = np.einsum("nij,nj->ni", projectors, direction - motion)
-        sliding = self._tangents(~on_moved)
-        sliding[is_held] = 0
-        sliding[nodes] = 0
-        is_tilting = np.isin(np.arange(len(motion)), boundary.nodes[on_tilting])
-        catch_up = (is_tilting * fade.weights)[:, None] * lag
-        return motion + self._stiffened_laplacian.extend(catch_up, sliding)
-
-    def _spread(self, nodes: Array, direction: Array, projectors: Array) -> Array:
-        """Return the harmonic motion in which some nodes move along a direction.
-
-        If no node slides, each moves by a share of that which is the same for every direction.
-        """
-        prescribed = np.zeros(self._points.shape)
-        is_free = projectors[:, 0, 0] > 0
-        if not np.array_equal(projectors, is_free[:, None, None] * np.eye(3)):
-            prescribed[nodes] = direction
-            return self._laplacian.extend(prescribed, projectors)
-        key = nodes.tobytes(), is_free.tobytes()
-        if key not in self._shares:
-            prescribed[nodes, 0] = 1
-            self._shares[key] = self._laplacian.extend(prescribed, projectors)[:, 0]
-        return np.outer(self._shares[key], direction)
+            return motions
+        sliding = sliding * ~is_held[:, None, None]
+        cases = []
+        for index in tilted:
+            lag = np.einsum("nij,nj->ni", projectors[index], directions[index] - motions[index])
+            is_tilting = np.isin(np.arange(len(lag)), self._boundary.nodes[tilting[index]])
+            cases.append(((is_tilting * fade.weights)[:, None] * lag, sliding))
+        for index, catch_up in zip(
+            tilted, self._stiffened_laplacian.extend_all(cases), strict=True
+        ):
+            motions[index] += catch_up
+        return motions
 
     def complete(self, motion: Array) -> Array:
         """Fill in the rows of a motion that are NaN, so that they follow the others."""
@@ -195,15 +187,6 @@ class Morpher:
         is_held: Array | None = None,
     ) -> Blend | None:
         """Return the blend, which ends short of the held nodes, or None if the rim is all sharp."""
-        masks = [on_moved] if is_held is None else [on_moved, is_held]
-        key = length, [m.tobytes() for m in masks], [nodes.tobytes() for nodes in supports]
-        if key != self._latest_fade[0]:
-            self._latest_fade = key, self._new_fade(on_moved, length, supports, is_held)
-        return self._latest_fade[1]
-
-    def _new_fade(
-        self, on_moved: Array, length: float | None, supports: list[Array], is_held: Array | None
-    ) -> Blend | None:
         rim = find_rim(self._points, self._boundary, on_moved)
         if len(rim.points) == 0:
             return None
