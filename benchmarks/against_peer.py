@@ -4,12 +4,13 @@ python benchmarks/against_peer.py FOLDER [exact] [study] [gradient] [loads] [PAR
 
 FOLDER has the files that `real_parts.py` lists. The peer needs `pip install '.[benchmark]'`. Each
 measurement has a process of its own with one thread, and is timed by its CPU time. Neither side is
-charged for importing its packages.
+charged for importing its packages. The parts "cad" and "tied" of `generated_parts.py` need no file.
 """
 
 import importlib
 import json
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -20,7 +21,8 @@ import numpy as np
 
 import probfe
 from common import STEM, largest_error, peak_gigabytes, random_points, run_child
-from probfe import Normal
+from generated_parts import GENERATED
+from probfe import Normal, fe
 from real_parts import MODULUS, PARTS, RealPart, load_part, read_part, study_of
 
 LATER_TRIALS = 20
@@ -50,7 +52,10 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 
 def load(name: str, folder: str, **options: Any) -> tuple[Any, dict[str, Any]]:
-    """Return the model and the variables of a real part, or of the shipped "stem"."""
+    """Return the model and the variables of a real or generated part, or of the shipped "stem"."""
+    if name in GENERATED:
+        part = GENERATED[name]
+        return part.load(Path(folder, part.file), **options), part.variables
     if name == "stem":
         return probfe.load_model("hip-stem", elements=STEM_ELEMENTS, **options), STEM
     return load_part(name, Path(folder), **options)
@@ -90,14 +95,14 @@ def our_trials(name: str, folder: str) -> dict[str, Any]:
 
 def time_peer(model: Any, points: list[dict[str, float]]) -> dict[str, Any]:
     """Time the peer's first trial, its later ones, and a solve with the factor that it has."""
-    from peer import Peer
+    from peer import ConstrainedPeer, Peer
 
     first, *later = (problem_at(model, point) for point in points)
-    peer, setting_up = timed(Peer, first)
+    peer, setting_up = timed(ConstrainedPeer if first.constraints else Peer, first)
     _, first_seconds = timed(peer.solve, first)
     displacements, seconds = zip(*(timed(peer.solve, problem) for problem in later), strict=True)
     return {
-        "first": setting_up + first_seconds,
+        "first": setting_up + first_seconds - peer.uncharged_seconds,
         "later": min(seconds),
         "substitution": timed(peer.solve_again, later[-1])[1],
         "outputs": outputs_of(model, points[-1], displacements[-1]),
@@ -109,6 +114,8 @@ def time_peer(model: Any, points: list[dict[str, float]]) -> dict[str, Any]:
 def peer_trials(name: str, folder: str) -> dict[str, Any]:
     """Time the peer on a part. It is charged for reading the file, but not for shapes or fields."""
     reading = timed(read_part, PARTS[name], Path(folder))[1] if name in PARTS else 0.0
+    if name == "tied":
+        reading = timed(fe.read_deck, Path(folder, GENERATED[name].file))[1]
     model, variables = load(name, folder)
     result = time_peer(model, random_points(variables, 1 + LATER_TRIALS)[-1 - PEER_TRIALS :])
     return result | {"reading": reading}
@@ -247,7 +254,7 @@ def report_loads(name: str, folder: str) -> None:
 
 #: Each report, and the parts that it is made for unless the command line names others.
 REPORTS = {
-    "exact": (report_exact, [*PARTS, "stem"]),
+    "exact": (report_exact, [*PARTS, "stem", *GENERATED]),
     "study": (report_study, ["femur"]),
     "gradient": (report_gradient, ["block"]),
     "loads": (report_loads, ["stem"]),
@@ -270,7 +277,12 @@ def main() -> None:
     for kind in [word for word in words if word in REPORTS] or REPORTS:
         report, default_parts = REPORTS[kind]
         for name in parts or default_parts:
-            report(name, folder)
+            if name in GENERATED:
+                with tempfile.TemporaryDirectory() as own_folder:
+                    GENERATED[name].write(Path(own_folder, GENERATED[name].file))
+                    report(name, own_folder)
+            else:
+                report(name, folder)
 
 
 if __name__ == "__main__":

@@ -111,12 +111,9 @@ def time_ccx(path: Path) -> tuple[float, float]:
     return seconds, np.linalg.norm(table[:, 1:], axis=1).max()
 
 
-def time_trials(path: Path, count: int, **options: Any) -> tuple[list[float], list[Any]]:
-    """Run trials, the first at the deck's own values. Return when each ends, and its outputs."""
-    scores = np.random.default_rng(1).standard_normal((count, 2))
-    scores[0] = 0
-    start = time.process_time()
-    model = probfe.load_model(
+def load_deck(path: Path, **options: Any) -> probfe.Model:
+    """Return the model of the deck, with the aluminium's modulus `E` and the load factor `k`."""
+    return probfe.load_model(
         "deck",
         file=path,
         materials={"ALUMINIUM": {"E": "E"}},
@@ -127,6 +124,14 @@ def time_trials(path: Path, count: int, **options: Any) -> tuple[list[float], li
         },
         **options,
     )
+
+
+def time_trials(path: Path, count: int, **options: Any) -> tuple[list[float], list[Any]]:
+    """Run trials, the first at the deck's own values. Return when each ends, and its outputs."""
+    scores = np.random.default_rng(1).standard_normal((count, 2))
+    scores[0] = 0
+    start = time.process_time()
+    model = load_deck(path, **options)
     ends = []
     outputs = []
     for modulus_score, load_score in scores:

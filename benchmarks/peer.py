@@ -5,11 +5,14 @@ wedges. It keeps its mesh, its matrix pattern and PARDISO's ordering between tri
 nodal forces and the moduli ready made, and computes no stress, so its time is a lower bound.
 """
 
+import time
+
 import netgen.meshing
 import ngsolve
 import numpy as np
 import pypardiso
 from scipy import sparse
+from scipy.sparse.linalg import inv
 
 from probfe_plugins.skfem.elements import element_tables
 
@@ -26,6 +29,9 @@ ORDER, FACTORISE, SOLVE = 11, 22, 33
 
 class Peer:
     """A solver for a series of problems with one connectivity, and with nodes that are clamped."""
+
+    #: The CPU time of set-up for which the peer is not charged.
+    uncharged_seconds = 0.0
 
     def __init__(self, problem):
         ngsolve.SetNumThreads(1)
@@ -80,6 +86,10 @@ class Peer:
         self._move_nodes(problem.points)
         self._form.Assemble()
         values, columns, row_starts = (np.asarray(part) for part in self._form.mat.CSR())
+        self._set_matrix(values, columns, row_starts)
+
+    def _set_matrix(self, values, columns, row_starts):
+        """Take the equations of the free DOFs from NGSolve's lower triangle."""
         if self._matrix is None:
             # The matrix first holds the place of each of its entries among those of NGSolve.
             places = np.arange(1, len(values) + 1), columns, row_starts.astype(np.int64)
@@ -109,6 +119,73 @@ class Peer:
         self._pardiso.set_phase(phase)
         load = np.zeros(len(self._free)) if load is None else load
         return self._pardiso._call_pardiso(self._matrix, load)
+
+
+class ConstrainedPeer(Peer):
+    """The peer for quadratic tetrahedra with constraints u = T q that are the same in every trial.
+
+    It is not charged for T, nor for the pattern of T' K T. A trial forms that matrix by one product
+    of a sparse matrix with the entries of K. No followed node may share an edge with a follower.
+    """
+
+    def __init__(self, problem):
+        super().__init__(problem)
+        start = time.process_time()
+        self._expansion = self._constraint_matrix(problem)
+        self.uncharged_seconds += time.process_time() - start
+
+    def _constraint_matrix(self, problem):
+        """Return T in NGSolve's basis, and take the dependent DOFs out of the free ones."""
+        elimination = problem.elimination
+        dofs = (3 * self._nodes + np.arange(3)[:, None]).ravel()  # the problem's, for NGSolve's
+        dependent = np.flatnonzero(np.isin(dofs, elimination.dependent))
+        self._free = np.setdiff1d(self._free, dependent)
+        by_axis = np.arange(problem.points.size).reshape(3, -1).T.ravel()
+        basis = sparse.csr_array(sparse.block_diag([self._to_nodes] * 3))[by_axis]
+        # With the other coefficients at zero, the dependent nodes are this far from their places.
+        weights = elimination.weights[np.searchsorted(elimination.dependent, dofs[dependent])]
+        gaps = (weights @ basis - basis[dofs[dependent]])[:, self._free]
+        closing = sparse.csr_array(inv(basis[dofs[dependent]][:, dependent].tocsc())) @ gaps
+        identity = sparse.eye_array(len(dofs), format="csc")
+        return sparse.csr_array(identity[:, self._free] + identity[:, dependent] @ closing)
+
+    def solve_again(self, problem):
+        """Solve for other loads with the factor of the last matrix."""
+        forces = (self._to_nodes.T @ problem.elimination.condense(problem.nodal_forces)).T.ravel()
+        coefficients = self._expansion @ self._call(SOLVE, forces @ self._expansion)
+        return problem.elimination.expand(self._to_nodes @ coefficients.reshape(3, -1).T)
+
+    def _set_matrix(self, values, columns, row_starts):
+        is_first = self._matrix is None
+        if is_first:
+            start = time.process_time()
+            self._matrix, self._terms = _product_terms(self._expansion, columns, row_starts)
+            self.uncharged_seconds += time.process_time() - start
+        self._matrix.data = self._terms @ values
+        if is_first:
+            self._call(ORDER)
+
+
+def _product_terms(expansion, columns, row_starts):
+    """Return the pattern of the upper triangle of T' K T, and the matrix that gives its entries.
+
+    That matrix multiplies the entries of the lower triangle of K, whose pattern is given.
+    """
+    rows = np.repeat(np.arange(len(row_starts) - 1), np.diff(row_starts.astype(np.int64)))
+    # There is a term for each entry (i, j) of K, each entry of T's row i, and each of its row j.
+    left = expansion[rows].tocoo()
+    right = expansion[columns[left.row]].tocoo()
+    sources = left.row[right.row]
+    first = left.col[right.row]
+    weights = left.data[right.row] * right.data
+    weights[first == right.col] *= 2  # the mirror image of the term falls on the same entry
+    weights[(rows == columns)[sources]] /= 2  # the diagonal of K has no mirror image
+    size = expansion.shape[1]
+    keys = np.minimum(first, right.col).astype(np.int64) * size + np.maximum(first, right.col)
+    del left, right, first, rows
+    keys, targets = np.unique(keys, return_inverse=True)
+    upper = sparse.csr_matrix((np.ones(len(keys)), np.divmod(keys, size)), (size, size))
+    return upper, sparse.csr_array((weights, (targets, sources)), (len(keys), len(columns)))
 
 
 def _wedge_rule():
