@@ -95,6 +95,16 @@ def test_a_plan_serves_other_values_and_leaves_earlier_factors_alone(grid):
         np.testing.assert_allclose(factor.solve(matrix @ np.ones(630)), 1)
 
 
+def test_pivot_weights_stand_between_the_two_triangles(grid):
+    factor = factorise(grid)
+    weights = np.linspace(0.5, 2, 210)
+    load = np.random.default_rng(1).normal(size=630)
+    dofs = (3 * factor.plan.order[:, None] + np.arange(3)).ravel()
+    lower = np.linalg.cholesky(grid.toarray()[np.ix_(dofs, dofs)])
+    expected = np.linalg.solve(lower / np.repeat(weights, 3) @ lower.T, load[dofs])
+    np.testing.assert_allclose(factor.solve(load, weights)[dofs], expected, atol=1e-14)
+
+
 def test_the_predicted_cost_is_near_that_of_the_nonzero_entries(grid, ordering):
     plan = factorise(grid).plan
     dofs = (3 * plan.order[:, None] + np.arange(3)).ravel()

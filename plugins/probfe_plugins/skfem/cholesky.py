@@ -121,6 +121,11 @@ class CholeskyPlan:
         self.working_entries = self._panel_entries + self._update_entries
         self.flops = float(np.sum(widths * (widths**2 / 3 + widths * heights + heights**2)))
 
+    def front_means(self, values: Array) -> Array:
+        """Return the mean of some nodal values over each node's front, both in the plan's order."""
+        sums = np.add.reduceat(values[self._front_nodes], self._front_starts[:-1])
+        return np.repeat(sums / np.diff(self._front_starts), self._widths)
+
     def factorise(
         self, blocks: Array, dtype: DTypeLike = np.float64, arithmetic: DTypeLike = np.float64
     ) -> "CholeskyFactor":
@@ -207,11 +212,16 @@ class CholeskyFactor:
         self._values = values
         self._scales = scales
 
-    def solve(self, load: Array) -> Array:
-        """Return the solution for one right-hand side, of shape (nodes, 3) or (3 * nodes,)."""
-        return self.solve_many(load[None])[0]
+    def solve(self, load: Array, pivot_weights: Array | None = None) -> Array:
+        """Return the solution for one right-hand side, of shape (nodes, 3) or (3 * nodes,).
 
-    def solve_many(self, loads: Array) -> Array:
+        `pivot_weights` has a weight for each node, in the plan's order. With those as the diagonal
+        matrix W, the result is L^-T W L^-1 times the load. That lets an old factor follow a change
+        of the moduli roughly.
+        """
+        return self.solve_many(load[None], pivot_weights)[0]
+
+    def solve_many(self, loads: Array, pivot_weights: Array | None = None) -> Array:
         """Return the solutions for the right-hand sides along the first axis of `loads`."""
         plan = self.plan
         by_node = np.ascontiguousarray(loads, dtype=float).reshape(len(loads), len(plan.order), 3)
@@ -220,9 +230,11 @@ class CholeskyFactor:
         local = np.empty((_LOADS_PER_PASS, plan._largest_front + lanes.WIDTH))
         for start in range(0, len(loads), _LOADS_PER_PASS):
             batch = slice(start, start + _LOADS_PER_PASS)
-            vectors = np.take(by_node[batch], plan.order, axis=1)
-            vectors *= self._scales
+            vectors = np.empty_like(by_node[batch])
+            kernels.scale(by_node[batch], self._scales, plan.order, vectors)
             kernels.substitute_forward(*fronts, self._values, vectors, local)
+            if pivot_weights is not None:
+                kernels.weight(vectors, pivot_weights)
             kernels.substitute_backward(*fronts, self._values, vectors, local)
             kernels.unscale(vectors, self._scales, plan.order, solutions[batch])
         return solutions.reshape(loads.shape)

@@ -28,7 +28,7 @@ _TRIANGLE_ENTRIES = 6
 _GROUP_ROWS = lanes.WIDTH
 _GROUP_ENTRIES = 3 * _GROUP_ROWS
 # A heuristic: a solve requests the factor's entries from memory this far ahead of their use.
-_PREFETCH_ENTRIES = 512
+_PREFETCH_ENTRIES = 2048
 
 _NEGLIGIBLE_ENTRY = 1e-30  # smaller entries come near float32's slow subnormal numbers
 
@@ -334,9 +334,29 @@ def substitute_backward(
 
 
 @compiled
+def scale(loads: Array, scales: Array, order: Array, vectors: Array) -> None:
+    """Set `vectors` to the scaled loads, in the order of elimination."""
+    for r in range(len(vectors)):
+        for i in range(len(order)):
+            node = np.uint64(order[i])
+            for a in range(3):
+                vectors[r, i, a] = loads[r, node, a] * scales[i, a]
+
+
+@compiled
+def weight(vectors: Array, weights: Array) -> None:
+    """Multiply each node's values by its weight, in place."""
+    for r in range(len(vectors)):
+        for i in range(len(weights)):
+            for a in range(3):
+                vectors[r, i, a] *= weights[i]
+
+
+@compiled
 def unscale(vectors: Array, scales: Array, order: Array, solutions: Array) -> None:
     """Set `solutions` to the scaled vectors, in the matrix's own numbering."""
     for r in range(len(vectors)):
         for i in range(len(order)):
+            node = np.uint64(order[i])
             for a in range(3):
-                solutions[r, order[i], a] = vectors[r, i, a] * scales[i, a]
+                solutions[r, node, a] = vectors[r, i, a] * scales[i, a]

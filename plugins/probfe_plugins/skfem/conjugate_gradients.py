@@ -10,8 +10,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from probfe.toolkit import Array
 
@@ -52,6 +51,7 @@ class ConjugateGradients:
         self._direction: Array | None = None
         self._step_lengths: list[float] = []
         self._residual_norms: list[float] = []  # each is r^T M r
+        self._eigenvalue_range: tuple[float, float] | None = None
         self.has_broken_down = False
         self._precondition_residual()
 
@@ -77,6 +77,7 @@ class ConjugateGradients:
         _add_multiple(self._residual, -length, product)
         self._energy += length * norm
         self._step_lengths.append(length)
+        self._eigenvalue_range = None
         self._precondition_residual()
 
     def _precondition_residual(self) -> None:
@@ -127,14 +128,21 @@ class ConjugateGradients:
 
     def eigenvalue_range(self) -> tuple[float, float]:
         """Return the extreme eigenvalues of the Lanczos matrix, after at least one step."""
+        if self._eigenvalue_range is None:
+            self._eigenvalue_range = self._find_eigenvalue_range()
+        return self._eigenvalue_range
+
+    def _find_eigenvalue_range(self) -> tuple[float, float]:
         inverse_lengths = 1 / np.array(self._step_lengths)
         norms = np.array(self._residual_norms[: len(inverse_lengths)])
         ratios = norms[1:] / norms[:-1]
         diagonal = inverse_lengths.copy()
         diagonal[1:] += ratios * inverse_lengths[:-1]
-        values = linalg.eigvalsh_tridiagonal(
-            diagonal, np.sqrt(ratios) * inverse_lengths[:-1], lapack_driver="sterf"
-        )
+        values = diagonal
+        if len(ratios):
+            values, failure = lapack.dsterf(diagonal, np.sqrt(ratios) * inverse_lengths[:-1])
+            if failure:
+                raise np.linalg.LinAlgError("The Lanczos eigenvalues did not converge.")
         return max(float(values[0]), float(np.finfo(float).eps)), float(values[-1])
 
 

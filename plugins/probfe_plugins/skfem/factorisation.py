@@ -53,6 +53,7 @@ class Factorisation:
         self._node_count = matrix.node_count
         self._plan: CholeskyPlan | None = None
         self._factor: CholeskyFactor | None = None
+        self._pivot_weights: Array | None = None
         self.size = _estimate_size(matrix)
 
     def analyse(self) -> CholeskyPlan:
@@ -98,6 +99,17 @@ class Factorisation:
         except NotPositiveDefiniteError:
             raise ModelError(SINGULAR_MESSAGE) from None
 
+    def follow(self, flexibilities: Array) -> None:
+        """Adapt the factor to a matrix whose nodes are more flexible by these ratios.
+
+        A pivot is the stiffness of a node while the earlier nodes are free and the later ones are
+        held. It thus depends on the node's own elements, and on the region that its front bounds.
+        As a heuristic, its weight is the geometric mean of the ratios of those two.
+        """
+        plan = self.analyse()
+        logarithms = np.log(flexibilities[plan.order])
+        self._pivot_weights = np.exp((logarithms + plan.front_means(logarithms)) / 2)
+
     @property
     def smallest_pivot(self) -> float:
         """The smallest ratio of a pivot to its diagonal entry."""
@@ -107,11 +119,12 @@ class Factorisation:
     def release(self) -> None:
         """Free the memory of the factor."""
         self._factor = None
+        self._pivot_weights = None
 
     def __call__(self, load: Array) -> Array:
         """Return the solution (nodes, 3) for a load."""
         assert self._factor is not None
-        return self._factor.solve(load)
+        return self._factor.solve(load, self._pivot_weights)
 
 
 def _estimate_size(matrix: BlockMatrix) -> FactorSize:

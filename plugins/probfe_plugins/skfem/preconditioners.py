@@ -50,30 +50,28 @@ class Preconditioner(abc.ABC):
         self._block_count = len(stiffness.blocks)
         self.is_set_up = False
         self.is_outdated = False
-        self._scale = 1.0
 
     def set_up(self, discretized: DiscretizedProblem) -> None:
         """Set the preconditioner up for the problem whose matrix is assembled."""
         self.is_set_up = False  # in case this is interrupted
         self._set_up(discretized)
-        self._log_diagonal = self._mean_log_diagonal()
-        self._scale = 1.0
+        self._stiffnesses_at_set_up = self._nodal_stiffnesses()
         self.is_outdated = False
         self.is_set_up = True
 
     def follow_matrix(self) -> None:
-        """Note that the matrix has changed, and take on the change of its overall size."""
+        """Note that the matrix has changed, and take on the change of its diagonal."""
         if self.is_set_up:
             self.is_outdated = True
-            self._scale = float(np.exp(self._log_diagonal - self._mean_log_diagonal()))
+            self._follow(self._stiffnesses_at_set_up / self._nodal_stiffnesses())
 
-    def _mean_log_diagonal(self) -> float:
-        return float(np.log(self._stiffness.diagonal()[:, 0]).mean())
+    def _nodal_stiffnesses(self) -> Array:
+        diagonal = self._stiffness.diagonal()
+        return diagonal[:, 0] + diagonal[:, 1] + diagonal[:, 2]
 
-    def _scaled(self, field: Array) -> Array:
-        if self._scale != 1:
-            field *= self._scale
-        return field
+    @abc.abstractmethod
+    def _follow(self, flexibilities: Array) -> None:
+        """Adapt to a matrix whose nodes are more flexible, by these ratios, than at the set-up."""
 
     @abc.abstractmethod
     def _set_up(self, discretized: DiscretizedProblem) -> None: ...
@@ -112,6 +110,7 @@ class TwoGrid(Preconditioner):
     def __init__(self, stiffness: StiffnessMatrix, kept: Array) -> None:
         super().__init__(stiffness)
         self._kept = kept
+        self._scale = 1.0
         self._coarse: CoarseGridCorrection | AggregateCorrection | None = None
         tables = [block.tables for block in stiffness.dof_map.blocks]
         self._is_linear = all(len(table.nodes) == table.linear_shapes.shape[1] for table in tables)
@@ -129,6 +128,10 @@ class TwoGrid(Preconditioner):
         else:
             coarse = CoarseGridCorrection(discretized, self._stiffness, self._kept)
         self._coarse = coarse
+        self._scale = 1.0
+
+    def _follow(self, flexibilities: Array) -> None:
+        self._scale = float(np.exp(np.log(flexibilities).mean()))
 
     def __call__(self, residual: Array) -> Array:
         """Return the result of one cycle."""
@@ -136,7 +139,10 @@ class TwoGrid(Preconditioner):
 
     def _correct(self, residual: Array) -> Array:
         assert self._coarse is not None
-        return self._scaled(self._coarse(residual))
+        correction = self._coarse(residual)
+        if self._scale != 1:
+            correction *= self._scale
+        return correction
 
     @property
     def iteration_work(self) -> float:
@@ -186,6 +192,9 @@ class Direct(Preconditioner):
         if self.factorisation.smallest_pivot < _MIN_PIVOT:
             raise ModelError(SINGULAR_MESSAGE)
 
+    def _follow(self, flexibilities: Array) -> None:
+        self.factorisation.follow(flexibilities)
+
     def release(self) -> None:
         """Free the memory of the factor."""
         self.is_set_up = False
@@ -193,7 +202,7 @@ class Direct(Preconditioner):
 
     def __call__(self, residual: Array) -> Array:
         """Return the solution by the factor."""
-        return self._scaled(self.factorisation(residual))
+        return self.factorisation(residual)
 
     @property
     def iteration_work(self) -> float:
