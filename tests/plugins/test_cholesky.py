@@ -8,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
+from probfe_plugins.skfem.block_matrix import BlockMatrix
 from probfe_plugins.skfem.cholesky import CholeskyPlan, NotPositiveDefiniteError, upper_blocks
+from probfe_plugins.skfem.factorisation import Factorisation
 
 
 def grid_edges(*shape):
@@ -103,6 +105,19 @@ def test_pivot_weights_stand_between_the_two_triangles(grid):
     lower = np.linalg.cholesky(grid.toarray()[np.ix_(dofs, dofs)])
     expected = np.linalg.solve(lower / np.repeat(weights, 3) @ lower.T, load[dofs])
     np.testing.assert_allclose(factor.solve(load, weights)[dofs], expected, atol=1e-14)
+
+
+def test_an_old_factor_follows_separate_bodies_that_change_by_different_ratios(grid):
+    row_starts, columns, blocks = upper_blocks(sparse.block_diag([grid, grid], format="csr"))
+    matrix = BlockMatrix(row_starts, columns)
+    matrix.blocks = blocks
+    factorisation = Factorisation(matrix)
+    factorisation.update(matrix)
+    factorisation.follow(np.repeat([1 / 3, 5], 210))
+    changed = sparse.block_diag([3 * grid, grid / 5], format="csr")
+    np.testing.assert_allclose(factorisation(changed @ np.ones(1260)), 1, rtol=1e-3)
+    factorisation.update(matrix)
+    np.testing.assert_allclose(factorisation(np.tile(grid @ np.ones(630), 2)), 1, rtol=1e-3)
 
 
 def test_the_predicted_cost_is_near_that_of_the_nonzero_entries(grid, ordering):
