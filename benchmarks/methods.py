@@ -16,7 +16,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from common import peak_gigabytes
@@ -24,10 +24,18 @@ from common import peak_gigabytes
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import gradient_problems
+import hard_problems
 import probfe
 import problems
 
-SETS = {"published": list(problems.published()), "second": list(problems.second())}
+SETS = {
+    "published": list(problems.published()),
+    "second": list(problems.second()),
+    "hard": list(hard_problems.hard()),
+}
+SETS["parts"] = [problem for problem in SETS["hard"] if problem.parts]
+#: The limit on the runs of `auto`.
+MAX_CALLS = 2000
 OTHERS = ("amv+", "form", "sorm", "importance", "directional", "subset", "kriging")
 PEERS = ("form", "importance", "directional", "subset")
 
@@ -75,20 +83,23 @@ def problems_in(set_name: str) -> list[problems.Problem]:
 def attempt(solve: Solver, set_name: str, index: int, method: str, seed: int) -> Outcome:
     """Solve one problem, and compare the answer with the exact one."""
     problem = problems_in(set_name)[index]
+    function = problem.parts.outputs if set_name == "parts" else problem.g
+    if set_name != "parts":
+        problem = replace(problem, parts=None)
     call_seconds = []
 
     def counted(**x: float) -> float:
-        start = time.perf_counter()
-        value = problem.g(**x)
-        call_seconds.append(time.perf_counter() - start)
+        start = time.process_time()
+        value = function(**x)
+        call_seconds.append(time.process_time() - start)
         return value
 
     def judged(pf: float) -> float:
         return 1 - pf if problem.pf > 0.9 else pf
 
-    start = time.perf_counter()
+    start = time.process_time()
     answer = solve(problem, counted, method, seed)
-    seconds = time.perf_counter() - start - sum(call_seconds)
+    seconds = time.process_time() - start - sum(call_seconds)
     runs = len(call_seconds)
     if answer is None:
         return Outcome(problem.name, None, False, math.nan, True, runs, seconds)
@@ -98,8 +109,9 @@ def attempt(solve: Solver, set_name: str, index: int, method: str, seed: int) ->
     if answer.interval:
         low, high = sorted(judged(bound) for bound in answer.interval)
         covered = low <= exact <= high
-        width = (high - low) / 2 / exact
-    ratio = judged(answer.pf) / exact
+        width = (high - low) / 2 / exact if exact else math.nan
+    # Only zero is right where no failure is possible.
+    ratio = judged(answer.pf) / exact if exact else (math.inf if answer.pf else 1.0)
     return Outcome(problem.name, ratio, covered, width, answer.warned, runs, seconds)
 
 
@@ -109,9 +121,15 @@ def solve_with_probfe(
     """Solve a problem with one of probfe's methods, at its default options."""
     try:
         study = probfe.Study(
-            g, problem.variables, correlation=problem.correlation, correlation_space="normal"
+            g,
+            problem.variables,
+            problem.parts.limit_state if problem.parts else None,
+            correlation=problem.correlation,
+            correlation_space="normal",
+            failed_runs=problem.failed_runs,
         )
-        result = study.reliability(method, seed=seed)
+        limit = MAX_CALLS if method == "auto" else None
+        result = study.reliability(method, seed=seed, max_calls=limit)
     except probfe.ConvergenceError:
         return None
     return Answer(result.pf, result.interval, bool(result.warnings))

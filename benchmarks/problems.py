@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import integrate, special, stats
@@ -22,7 +22,15 @@ BY_MEAN_AND_STD = {
     "lognormal": Lognormal,
     "gumbel": Gumbel,
     "exponential": Exponential,
+    "weibull": Weibull,
 }
+
+
+class Parts(NamedTuple):
+    """A model that returns the parts of a response by name, and the limit state of those."""
+
+    outputs: Callable[..., dict[str, Any]]
+    limit_state: str
 
 
 @dataclass(frozen=True)
@@ -35,23 +43,31 @@ class Problem:
     pf: float
     #: The correlations between the variables' normal scores.
     correlation: dict[tuple[str, str], float] = field(default_factory=dict)
+    #: What makes the problem hard.
+    kind: str = ""
+    #: The study's option of that name.
+    failed_runs: str = "stop"
+    #: The same problem, for a model that shows the parts of its response.
+    parts: Parts | None = None
 
 
 def published() -> Iterator[Problem]:
     """Yield the problems of problems.json."""
     for entry in json.loads(Path(__file__).with_name("problems.json").read_text()):
-        variables = {variable["name"]: _distribution(variable) for variable in entry["variables"]}
+        variables = {variable["name"]: distribution_of(variable) for variable in entry["variables"]}
         formula = expressions.parse(entry["g"])
-        yield Problem(entry["name"], variables, _scalar_function(formula), entry["pf"])
+        yield Problem(entry["name"], variables, scalar_function(formula), entry["pf"])
 
 
-def _distribution(variable: dict[str, Any]) -> Any:
+def distribution_of(variable: dict[str, Any]) -> Any:
+    """Return the distribution that an entry of a file of problems describes."""
     if variable["dist"] == "uniform":
         return Uniform(low=variable["low"], high=variable["high"])
     return BY_MEAN_AND_STD[variable["dist"]](mean=variable["mean"], std=variable["std"])
 
 
-def _scalar_function(formula: expressions.Expression) -> Callable[..., float]:
+def scalar_function(formula: expressions.Expression) -> Callable[..., float]:
+    """Return a formula as a plain function of one point, so that `auto` takes it to be costly."""
     return lambda **x: float(formula(x))
 
 

@@ -98,6 +98,8 @@ class Auto(Kriging):
     batch : int, optional
         How many runs are added to the surrogate at once. By default the batches start at one run
         and grow slowly. They do not follow the workers, so the answer is the same for any number.
+    exploration_runs : int, default 0
+        How many further runs look for a narrow failure region, such as a resonance.
 
     Raises
     ------
@@ -211,7 +213,7 @@ class Auto(Kriging):
             If the output does not vary, or if `samples` or `max_calls` is too low.
         """
         options = asdict(self)
-        del options["batch"]
+        del options["batch"], options["exploration_runs"]
         sobol_note = "by 'sobol'"
         if response.cheap and response.remaining >= _CHEAP_RUNS:
             _LOGGER.info("Using 'sobol', because runs are cheap")

@@ -7,8 +7,7 @@ next runs are the samples that would reduce that error most.
 
 These terms are used below:
 
-- A mode is a failure mode. Its surrogate has one branch (a Gaussian process) for each smooth piece
-  of its response: see `piecewise_gp`.
+- A mode is a failure mode. Its surrogate may have several sources of error: see `interfaces`.
 - An `Event` is that the modes' combined margin lies on one `side` of a value, its `level`.
 - A sample's score is the number of stds by which its prediction lies outside the event.
 - A sample's rank is the probability that the event would have if its level were moved to that
@@ -24,7 +23,7 @@ import numpy as np
 from scipy import special
 
 from probfe.core.typing import Array
-from probfe.methods.active_learning.surrogate import Surrogate
+from probfe.methods.active_learning.interfaces import Surrogate
 from probfe.methods.common import gaussian_mixture, weighted_samples
 from probfe.methods.common.gaussian_mixture import Mixture
 from probfe.methods.common.weighted_samples import Z95, Event, Sample
@@ -72,8 +71,8 @@ class SurrogateEstimate:
     sample: Sample
     #: For each sample and mode, by how many stds the prediction lies above the event's level.
     mode_scores: Array
-    #: For each sample and mode, the index of the branch that made the prediction.
-    branches: Array
+    #: For each sample and mode, the source of the prediction's error.
+    sources: Array
     generator: np.random.Generator
 
     @cached_property
@@ -121,19 +120,18 @@ class SurrogateEstimate:
         """The rows of samples drawn by their uncertain weight, and the correlation of their errors.
 
         A sample's error is that of the mode that governs there. The errors of different modes, and
-        of different branches, are independent.
+        of different sources, are independent.
         """
         rows = weighted_samples.systematic_resample(
             self._uncertain_weights, _CANDIDATES, self.generator
         )
         scores = self.mode_scores[rows]
         governing = np.abs(scores - self.event.system.combine(scores)[:, None]).argmin(axis=1)
-        branches = self.branches[rows, governing]
+        sources = self.sources[rows, governing]
         correlation = np.zeros((len(rows), len(rows)))
-        for mode, branch in set(zip(governing, branches, strict=True)):
-            group = (governing == mode) & (branches == branch)
-            points = self.surrogate.points(self.sample.u[rows[group]])
-            covariance = self.surrogate.modes[mode].branches[branch].covariance(points)
+        for mode, source in set(zip(governing, sources, strict=True)):
+            group = (governing == mode) & (sources == source)
+            covariance = self.surrogate.covariance(mode, source, self.sample.u[rows[group]])
             stds = np.sqrt(np.diag(covariance))
             correlation[np.ix_(group, group)] = covariance / np.outer(stds, stds)
         return rows, np.clip(correlation, -1, 1)
@@ -262,9 +260,8 @@ class EventTracker:
         sample = Sample(u, weights, prediction.values())
         event = self._event.with_estimated_level(sample)
         scores = prediction.stds_above(event.level)
-        return SurrogateEstimate(
-            self._surrogate, event, sample, scores, prediction.branches, self._generator
-        )
+        sources = prediction.sources(event.level)
+        return SurrogateEstimate(self._surrogate, event, sample, scores, sources, self._generator)
 
     def _adapt(self, estimate: SurrogateEstimate) -> bool:
         """Fit the density to the estimate's samples. Return whether to sample again with it."""

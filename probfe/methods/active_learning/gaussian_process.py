@@ -149,6 +149,8 @@ class GaussianProcess:
         self._noise = float(hyperparameters.variances[NOISE])
         covariance = _kernel(hyperparameters, points, points)
         regression = KernelRegression(covariance, hyperparameters.warp(values), self._noise, JITTER)
+        #: The std of the noise that is taken to be real, which `predict` leaves out.
+        self.noise_std = 0.0
         self._whitening = regression._whitening_matrix()
         self._dual_coefficients = regression.coefficients
 

@@ -20,6 +20,7 @@ from probfe.methods.active_learning.curve_loop import CurveOutcome
 from probfe.methods.active_learning.final_estimate import integrate_surrogate
 from probfe.methods.active_learning.gradients import learner as gradient_learning
 from probfe.methods.active_learning.loop import Learner, LearningOutcome, Status
+from probfe.methods.active_learning.missed_regions import Explorer
 from probfe.methods.base import Curve, Options, Response
 from probfe.methods.common import exploration, pointwise, weighted_samples
 from probfe.methods.common.run_history import CountedFailures, RunHistory
@@ -83,6 +84,8 @@ class Kriging(Options):
         How many runs are added at once. By default it is one for each worker, so the answer
         depends on the number of workers, within its interval. With a single worker, the batches
         start at one run and grow slowly.
+    exploration_runs : int, default 0
+        How many further runs look for a narrow failure region, such as a resonance.
 
     Raises
     ------
@@ -99,9 +102,12 @@ class Kriging(Options):
     """
 
     batch: int | None = None
+    exploration_runs: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        exploration_runs = check_integer("exploration_runs", self.exploration_runs, least=0)
+        object.__setattr__(self, "exploration_runs", exploration_runs)
         if self.batch is not None:
             batch = check_integer("batch", self.batch)
             remedy = "Give the number of runs that can be made at the same time."
@@ -257,7 +263,12 @@ class Kriging(Options):
         if not gradient_learning.MIN_VARIABLES <= size <= limits.MAX_SURROGATE_VARIABLES:
             return None
         outcome = gradient_learning.learn_events(
-            response, events, self.seed, self.target_cov, batch, _typical_runs(size, 0)
+            response,
+            events,
+            Explorer(self.seed, self.exploration_runs),
+            self.target_cov,
+            batch,
+            _typical_runs(size, 0),
         )
         if outcome is None:
             return None
@@ -274,7 +285,8 @@ class Kriging(Options):
         check_surrogate_size(size)
         _check_enough_runs(runs)
         _LOGGER.info("Fitting a surrogate in %d variable(s)", size)
-        learner = Learner(runs, self.seed, self.target_cov or _DEFAULT_COV, batch)
+        explorer = Explorer(self.seed, self.exploration_runs)
+        learner = Learner(runs, self.seed, self.target_cov or _DEFAULT_COV, batch, explorer)
         tails = []
         warnings = []
         sampling_notes = []
@@ -296,7 +308,8 @@ class Kriging(Options):
             count = min(_MOMENT_SAMPLES, _MAX_MOMENT_NUMBERS // size)
             plain_values = learner.surrogate(learner.generator.standard_normal((count, size)))
 
-        notes = [self._describe_runs(learner), *sampling_notes]
+        notes = [self._describe_runs(learner), *learner.surrogate.notes(), *sampling_notes]
+        notes += explorer.notes()
         if len(runs.failed):
             notes.append(f"{len(runs.failed)} run(s) failed, too far out to change the answer")
         return EventEstimates(tails, plain_values, _distinct(warnings), _distinct(notes))

@@ -21,8 +21,8 @@ from scipy import stats
 
 from probfe.core.typing import Array
 from probfe.methods.active_learning.acquisition import EventTracker, SurrogateEstimate
-from probfe.methods.active_learning.missed_regions import RegionSearch
-from probfe.methods.active_learning.surrogate import Surrogate
+from probfe.methods.active_learning.missed_regions import Explorer, RegionSearch
+from probfe.methods.active_learning.outputs import choose_surrogate
 from probfe.methods.common import exploration, weighted_samples
 from probfe.methods.common.gaussian_mixture import Mixture
 from probfe.methods.common.run_history import RunHistory
@@ -45,6 +45,7 @@ _RUNS_PER_BATCH_POINT = 14  # By default, a batch has one point for every 14 run
 _BASE_RUN_LIMIT = 100  # See `_run_limit` for these three.
 _RUNS_PER_LEADING_VARIABLE = 12
 _LEADING_VARIABLES = 20
+_DISCONTINUOUS_RUNS = 3  # The limit is this many times as high with noise or a classifier.
 _BASE_SEARCH_RUNS = 20  # An event is given up as not found after this, and two runs a variable,
 _NEGLIGIBLE_PROBABILITY = 1e-20  # or once the surrogate's uncertainty allows it less than this.
 _TOLERATED_FAILED_RUNS = 3  # until a run has confirmed the event
@@ -99,14 +100,16 @@ class _Progress:
 class Learner:
     """A surrogate, and the choice of the runs that improve it. It can learn several events."""
 
-    def __init__(self, runs: RunHistory, seed: int, target_cov: float, batch: int | None) -> None:
+    def __init__(
+        self, runs: RunHistory, seed: int, target_cov: float, batch: int | None, explorer: Explorer
+    ) -> None:
         self.runs = runs
         self.target_cov = target_cov
         self.generator = np.random.default_rng(seed)
-        self.surrogate = Surrogate(runs.space, len(runs.system.names))
+        self.surrogate = choose_surrogate(runs.response)
+        self.explorer = explorer
         #: The number of runs that were made for each purpose.
         self.run_counts = dict.fromkeys(("start", "refine", "explore", "check"), 0)
-        self._seed = seed
         self._batch = batch
         self._size = len(runs.space)
         #: The relative half-width of the 95 % interval that is aimed at.
@@ -183,7 +186,10 @@ class Learner:
         is_checked = len(progress.check_errors) >= self._required_checks(progress)
         if estimate.error <= self._tolerance and is_checked:
             return Status.CONVERGED
-        if event_runs >= progress.run_limit or len(self.surrogate) >= 2 * progress.run_limit:
+        run_limit = progress.run_limit * (
+            _DISCONTINUOUS_RUNS if self.surrogate.is_discontinuous else 1
+        )
+        if event_runs >= run_limit or len(self.surrogate) >= 2 * run_limit:
             return Status.STALLED
         return None
 
@@ -231,7 +237,7 @@ class Learner:
             return None
         prediction = self.surrogate.predict(u)
         effects = np.abs(estimate.error_effects(prediction.values(), values))
-        errors_in_stds = np.abs(prediction.stds_above(values)).max(axis=1)
+        errors_in_stds = prediction.errors(values).max(axis=1)
         self.surrogate.add(u, values, as_test=True)
         if ((effects > self._tolerance / 2) & (errors_in_stds > _BAD_PREDICTION_STDS)).any():
             return None
@@ -243,7 +249,7 @@ class Learner:
         progress.explored_probability = probability
         run_model = partial(self._run, "explore")
         search = RegionSearch(estimate.event, probability, self.surrogate, self.runs, run_model)
-        if search.explore(self._seed):
+        if self.explorer.explore(search):
             _LOGGER.debug("The exploration found a region that the surrogate had missed")
             progress.check_errors.clear()
             # At least half of the limit is left for the new region.

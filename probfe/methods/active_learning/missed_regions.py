@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from probfe.core.typing import Array
-from probfe.methods.active_learning.surrogate import Surrogate
+from probfe.methods.active_learning.interfaces import Surrogate
 from probfe.methods.common import exploration
 from probfe.methods.common.run_history import RunHistory
 from probfe.methods.common.weighted_samples import Event
@@ -28,6 +28,23 @@ _INWARD_FACTOR = 0.7  # Where the response is flat, a point in the event is scal
 _OUTWARD_FACTOR = 1.2  # and a point outside it by this.
 _REACH_ALLOWANCE = 0.5  # A design point this far beyond the reach still matters.
 _OVERSHOOT = 1.1  # The last run is at this multiple of the design point, to be in the event.
+
+
+@dataclass
+class Explorer:
+    """The exploration for all the events of one analysis."""
+
+    seed: int
+    #: The user's option `exploration_runs`.
+    extra_runs: int
+
+    def explore(self, search: "RegionSearch") -> bool:
+        """Make a search. Return whether it showed the surrogate a new region."""
+        return search.explore(self.seed)
+
+    def notes(self) -> list[str]:
+        """Say, for the result's notes, what was explored."""
+        return []
 
 
 @dataclass(frozen=True)

@@ -48,12 +48,15 @@ class PiecewiseGP:
         for index in np.unique(labels):
             yield index, labels == index
 
-    def values(self, points: Points) -> Array:
-        """Predict the median of the response at each point."""
+    def values(self, points: Points, noise: Array | None = None) -> Array:
+        """Predict the median of the response at each point, given the noise in its own stds."""
         values = np.empty(len(points))
         for index, rows in self.split(points):
             branch = self.branches[index]
-            values[rows] = branch.hyperparameters.unwarp(branch.mean(points[rows]))
+            means = branch.mean(points[rows])
+            if noise is not None:
+                means += noise[rows] * branch.noise_std
+            values[rows] = branch.hyperparameters.unwarp(means)
         return values
 
 

@@ -25,24 +25,34 @@ _MAX_ERROR_STDS = 6  # each of which counts as this many stds at the most.
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
-    """The surrogate at some points. Each array has a row for each point and a column a mode."""
+class ProcessPrediction:
+    """The `Prediction` of a `ProcessSurrogate`."""
 
     modes: list[PiecewiseGP]
     #: The index of the branch that made the prediction.
     branches: Array
-    #: The mean and the std, in that branch's warped values.
+    #: The mean, its std and the std of the noise, in that branch's warped values.
     means: Array
     stds: Array
+    noise_stds: Array
 
     def values(self, shift: float = 0.0) -> Array:
         """Return the values of the modes, `shift` stds above their medians."""
         return self._by_branch(Hyperparameters.unwarp, self.means + shift * self.stds)
 
-    def stds_above(self, levels: Array | float) -> Array:
-        """Return by how many stds each prediction lies above the levels."""
-        warped = self._by_branch(Hyperparameters.warp, np.broadcast_to(levels, self.means.shape))
+    def stds_above(self, level: float) -> Array:
+        """Return by how many stds each prediction lies above a level."""
+        warped = self._by_branch(Hyperparameters.warp, np.full(self.means.shape, level))
         return (self.means - warped) / self.stds
+
+    def sources(self, level: float) -> Array:
+        """Return the branch of each prediction, which is the source of its error."""
+        return self.branches
+
+    def errors(self, observed: Array) -> Array:
+        """Return by how many stds some runs are off, in either direction, allowing for noise."""
+        warped = self._by_branch(Hyperparameters.warp, observed)
+        return np.abs(self.means - warped) / np.hypot(self.stds, self.noise_stds)
 
     def _by_branch(
         self, convert: Callable[[Hyperparameters, Array], Array], numbers: Array
@@ -56,8 +66,8 @@ class Prediction:
         return converted
 
 
-class Surrogate:
-    """A surrogate of each failure mode. Its length is the number of runs that it is fitted to."""
+class ProcessSurrogate:
+    """A `Surrogate` with a piecewise Gaussian process for each failure mode."""
 
     def __init__(self, space: Space, mode_count: int) -> None:
         self._coordinates = Coordinates(space)
@@ -72,23 +82,41 @@ class Surrogate:
     def __len__(self) -> int:
         return len(self.u)
 
-    def __call__(self, u: Array) -> Array:
+    def __call__(self, u: Array, noise: Array | None = None) -> Array:
         """Predict the median of each mode, as a column."""
         points = self.points(u)
-        return np.column_stack([mode.values(points) for mode in self.modes])
+        return np.column_stack([mode.values(points, noise) for mode in self.modes])
 
-    def predict(self, u: Array) -> Prediction:
+    def predict(self, u: Array, noise: Array | None = None) -> ProcessPrediction:
         """Predict each mode, with its uncertainty."""
         points = self.points(u)
         shape = (len(u), len(self.modes))
         branches = np.zeros(shape, int)
         means = np.empty(shape)
         stds = np.empty(shape)
+        noise_stds = np.empty(shape)
         for column, mode in enumerate(self.modes):
             for index, rows in mode.split(points):
+                branch = mode.branches[index]
                 branches[rows, column] = index
-                means[rows, column], stds[rows, column] = mode.branches[index].predict(points[rows])
-        return Prediction(self.modes, branches, means, stds * self._inflation())
+                means[rows, column], stds[rows, column] = branch.predict(points[rows])
+                noise_stds[rows, column] = branch.noise_std
+        if noise is not None:
+            means += noise[:, None] * noise_stds
+        return ProcessPrediction(self.modes, branches, means, stds * self._inflation(), noise_stds)
+
+    def covariance(self, mode: int, source: int, u: Array) -> Array:
+        """Return the covariance of one branch's errors at some points."""
+        return self.modes[mode].branches[source].covariance(self.points(u))
+
+    @property
+    def is_discontinuous(self) -> bool:
+        """Whether any mode has notable noise."""
+        return any(branch.noise_std > 0 for mode in self.modes for branch in mode.branches)
+
+    def notes(self) -> list[str]:
+        """Say, for the result's notes, what is special about the response."""
+        return []
 
     @property
     def has_kinks(self) -> bool:
@@ -101,7 +129,7 @@ class Surrogate:
             return
         suspect_kink = True
         if as_test:
-            errors = np.abs(self.predict(u).stds_above(values)) * self._inflation()
+            errors = self.predict(u).errors(values) * self._inflation()
             self._errors = np.vstack([self._errors, errors])[-max(_RECORDED_ERRORS, len(u)) :]
             suspect_kink = errors.max() > _KINK_ERROR_STDS
         self.u = np.vstack([self.u, u])

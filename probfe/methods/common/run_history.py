@@ -56,7 +56,7 @@ class RunHistory:
     """
 
     def __init__(self, response: Response, most: float) -> None:
-        self._response = response
+        self.response = response
         self._max_runs = most
         self.space = response.space
         self.system = response.system
@@ -70,7 +70,7 @@ class RunHistory:
     @property
     def remaining(self) -> float:
         """How many more runs may be made."""
-        return min(self._max_runs - self.count, self._response.remaining)
+        return min(self._max_runs - self.count, self.response.remaining)
 
     @contextlib.contextmanager
     def on_one_thread(self) -> Iterator[None]:
@@ -101,7 +101,7 @@ class RunHistory:
         """Run the model, with all its threads. A failed run gives a row of NaN."""
         self.count += len(u)
         with self.on_all_threads():
-            return self._response.attempt(u)
+            return self.response.attempt(u)
 
     def run_medians(self) -> Array:
         """Make the first run, at the medians of the variables. It must not fail."""
@@ -151,7 +151,7 @@ class RunHistory:
         """Add an estimate to the history of convergence, if it is of the study's own pf."""
         if tail.probability and tail.event.probability is None and tail.event.system is self.system:
             pf, *bounds = tail.pf
-            self._response.record(pf, bounds)
+            self.response.record(pf, bounds)
 
     def run_checked_within(self, radius: float, u: Array) -> Array:
         """Run points. A failed run gives NaN, and is tolerated only beyond this radius."""
@@ -169,4 +169,4 @@ class RunHistory:
 
     def raise_unless_counted(self, failed: Array) -> None:
         """Raise the model's own error at these failed points, unless they count as failures."""
-        self._response.modes(failed)
+        self.response.modes(failed)

@@ -32,6 +32,7 @@ from probfe.methods.active_learning.gradients.training_runs import (
     GradientSource,
 )
 from probfe.methods.active_learning.loop import NOT_FOUND_BOUND, Status
+from probfe.methods.active_learning.missed_regions import Explorer
 from probfe.methods.base import Response
 from probfe.methods.common import exploration, weighted_samples
 from probfe.methods.common.run_history import RunHistory
@@ -79,7 +80,7 @@ class GradientOutcome(NamedTuple):
 def learn_events(
     response: Response,
     events: list[Event],
-    seed: int,
+    explorer: Explorer,
     target_cov: float | None,
     batch: int | None,
     runs_without: int,
@@ -93,7 +94,9 @@ def learn_events(
     try:
         with runs.on_one_thread():
             source = GradientSource(response, runs)
-            learner = _Learner(runs, source, seed, target_cov or _DEFAULT_COV, batch, runs_without)
+            learner = _Learner(
+                runs, source, explorer.seed, target_cov or _DEFAULT_COV, batch, runs_without
+            )
             return learner.learn_all(events)
     except GradientsDoNotServe:
         ModelGradients(response).record_no_help()
