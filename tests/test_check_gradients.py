@@ -110,3 +110,19 @@ def test_the_trial_run_of_a_study_tells_of_a_wrong_gradient():
     assert "derivative by 'area'" in warning
     (warning,) = warnings_of(Bar(lambda gradient: 1 / 0))
     assert "gradient failed" in warning
+
+
+def test_noise_does_not_condemn_a_derivative_that_is_small_beside_the_output():
+    class Noisy(Model):
+        inputs = {"x": Input()}  # noqa: RUF012
+        offers_gradients = True
+
+        def evaluate(self, point):
+            noise = 1e-7 * math.sin(1e12 * point["x"])
+            return {"y": 100 * (1 + 1e-3 * point["x"] + noise)}
+
+        def gradient(self, point, outputs, inputs):
+            return {"y": {"x": 0.1}}
+
+    for x in np.random.default_rng(0).uniform(0.01, 0.02, 200):
+        check_gradients(Noisy(), {"x": x})

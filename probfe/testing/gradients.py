@@ -16,6 +16,8 @@ from probfe.model.base import Model
 _FIRST_STEP = 1e-4
 # If that disagrees, these are tried too, since noise or a kink nearby may be the cause.
 _STEPS = (1e-7, 1e-6, 1e-5, _FIRST_STEP, 1e-3, 1e-2, 1e-1)
+_NOISE_STEPS = 2  # So many of the shortest steps show an output's noise,
+_NOISE_FACTOR = 3  # which may be this many times what they show.
 _ROUND_OFF = 16 * float(np.finfo(float).eps)  # relative to an output
 _MAX_LISTED = 10
 
@@ -30,6 +32,18 @@ class _Slopes(NamedTuple):
     @property
     def central(self) -> Array:
         return (self.forward + self.backward) / 2
+
+
+def _with_noise(ladder: list[_Slopes | None]) -> list[_Slopes | None]:
+    """Add the output's noise to the round-off of the differences over each of `_STEPS`.
+
+    Over the shortest steps, the second difference of an output is its noise, such as the error of
+    an iterative solver. Its effect on a slope falls as the step grows.
+    """
+    steps = list(zip(_STEPS, ladder, strict=True))
+    shortest = [step * np.abs(s.forward - s.backward) for step, s in steps[:_NOISE_STEPS] if s]
+    noise = _NOISE_FACTOR * np.max(shortest, axis=0) if shortest else 0.0
+    return [s and s._replace(round_off=s.round_off + noise / step) for step, s in steps]
 
 
 def check_gradients(
@@ -167,7 +181,7 @@ class _Differences:
 
     def _most_consistent(self, output: str) -> tuple[_Slopes, Array]:
         """Return the differences that change least with the next longer step, and that change."""
-        ladder = [self._slopes(output, step) for step in _STEPS]
+        ladder = _with_noise([self._slopes(output, step) for step in _STEPS])
         pairs = [(short, long) for short, long in itertools.pairwise(ladder) if short and long]
         if not pairs:
             error = next(iter(self._failed_steps.values()))
