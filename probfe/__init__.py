@@ -26,6 +26,7 @@ from probfe.execution.run import Run
 from probfe.execution.store.export import export_runs, read_runs
 from probfe.model.base import Evaluation, Input, Model, Output, vectorized
 from probfe.model.hookspecs import hookimpl
+from probfe.model.peaks import peak_of
 from probfe.model.registry import add_default_plugin as _add_default_plugin
 from probfe.model.registry import load_model, register, unregister
 from probfe.report.page import write_report
@@ -82,6 +83,7 @@ __all__ = [
     "fit_variable",
     "hookimpl",
     "load_model",
+    "peak_of",
     "read_runs",
     "register",
     "unregister",

@@ -37,6 +37,8 @@ class RunBudget:
     check_outputs: Callable[[Iterable[str]], None] = lambda names: None
     #: The names that the analysis needs. Any other output may be a flag, text or infinite.
     needed_names: Collection[str] | None = None
+    #: Whether runs that are not samples bring along the values behind the needed peak outputs.
+    wants_peak_values: bool = False
     #: The warnings of the runs, each once and in order.
     warnings: dict[str, None] = field(default_factory=dict)
     #: For each run that came from the store unchecked, when it was stored.

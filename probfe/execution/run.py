@@ -1,5 +1,6 @@
 """Call a model at one point, and record the outcome as a `Run`."""
 
+import contextlib
 import logging
 import time
 from collections.abc import Callable, Collection, Mapping
@@ -9,9 +10,11 @@ from typing import Any
 from probfe.core.errors import DomainError, InputError, ModelError
 from probfe.execution.identity.file_recorder import FileRecorder, FileUse
 from probfe.execution.outputs import Outputs, finite_outputs, outputs_of_run
+from probfe.execution.peak_records import encode_peak
 from probfe.execution.vectorized import evaluate_alone
 from probfe.model.base import Model
 from probfe.model.named_outputs import outputs_by_name
+from probfe.model.peaks import wanting_peak_values
 
 _LOGGER = logging.getLogger(__name__)
 
@@ -65,6 +68,8 @@ class Run:
     _unusable: Mapping[str, str] = field(default_factory=dict, repr=False)
     #: The files that the run used.
     _files: tuple[FileUse, ...] = field(default=(), repr=False)
+    #: The packed values behind each peak output that the run was asked for, if it was asked.
+    _peak_records: Mapping[str, bytes] | None = field(default=None, repr=False)
 
 
 #: What is done with a model at each point of a batch. It must be possible to pickle it.
@@ -100,11 +105,17 @@ def finished_run(point: Mapping[str, float], outputs: Outputs, **details: Any) -
     )
 
 
-def run_once(model: Model, point: Mapping[str, float], retries: int = 0, exact: bool = True) -> Run:
+def run_once(
+    model: Model,
+    point: Mapping[str, float],
+    retries: int = 0,
+    exact: bool = True,
+    peaks: Collection[str] = (),
+) -> Run:
     """Run the model at one point. Whatever goes wrong is recorded in the run, and not raised.
 
     A failed run is tried up to `retries` more times. Unless `exact` is true, the model may use its
-    `output_tolerance`.
+    `output_tolerance`. The run brings along the values behind the outputs `peaks`.
     """
     start = time.perf_counter()
     recorder = FileRecorder()
@@ -112,7 +123,7 @@ def run_once(model: Model, point: Mapping[str, float], retries: int = 0, exact: 
     while True:
         attempts += 1
         try:
-            with recorder:
+            with recorder, wanting_peak_values() if peaks else contextlib.nullcontext():
                 returned, outputs = _evaluate(model, point, exact)
             return finished_run(
                 point,
@@ -121,6 +132,7 @@ def run_once(model: Model, point: Mapping[str, float], retries: int = 0, exact: 
                 tolerance=getattr(returned, "tolerance", 0.0),
                 spot_check_error=getattr(returned, "spot_check_error", None),
                 _files=recorder.uses(),
+                _peak_records={name: encode_peak(returned.get(name)) for name in peaks} or None,
             )
         except (Exception, SystemExit) as error:
             # An input that was refused once would be refused again.

@@ -24,6 +24,7 @@ from probfe.execution.output_table import failed_rows, table_of_batch, table_of_
 from probfe.execution.outputs import Outputs, finite_outputs
 from probfe.execution.parallel.dispatch import Dispatcher, Receiver
 from probfe.execution.parallel.pools import Pool
+from probfe.execution.peak_records import NO_VALUES
 from probfe.execution.run import Job, Run, fail_if_unusable, finished_run, run_once
 from probfe.execution.store.database import Store, StoredRun
 from probfe.execution.store.model_version import ModelVersion
@@ -192,6 +193,52 @@ class Runner:
             ]
         return runs
 
+    def peak_outputs(self, names: Collection[str] | None) -> tuple[str, ...]:
+        """Return those of some names, or of all if None, whose values the model can hand over."""
+        offered = () if self.model.vectorized else self.model.peak_outputs
+        if isinstance(offered, str):
+            offered = (offered,)
+        return tuple(sorted(name for name in offered if names is None or name in names))
+
+    def runs_with_peak_values(
+        self, rows: Array, peaks: Collection[str], budget: RunBudget
+    ) -> list[Run]:
+        """Return the run of each point, with the records of these peak outputs unless it failed.
+
+        A run that lacks one is made again. It keeps the outputs that it had.
+        """
+        rows = np.ascontiguousarray(rows) + 0.0  # so that -0.0 has the key of 0.0
+        keys = [self._key(row) for row in rows]
+        found = self._find_or_make(rows, budget, sampling=False, may_fail=True, peaks=peaks)
+        runs = dict(zip(keys, found, strict=True))
+        lacking = []
+        for key, row in dict(zip(keys, rows, strict=True)).items():
+            if runs[key].error is None:
+                point = self.point(row)
+                records = runs[key]._peak_records or {}
+                stored = self.version.find_peak_records(self.with_defaults(point), peaks)
+                runs[key] = replace(runs[key], _peak_records={**stored, **records})
+                if not {*stored, *records}.issuperset(peaks):
+                    lacking.append((key, point))
+
+        def receive(index: int, repeated: Run) -> bool:
+            key, point = lacking[index]
+            budget.calls += 1
+            self._counts.made += 1
+            self.version.record_files(repeated._files)
+            known = runs[key]._peak_records or {}
+            records = repeated._peak_records or dict.fromkeys(peaks, NO_VALUES)
+            runs[key] = replace(runs[key], _peak_records={**known, **records})
+            if self.settings.store is None:
+                self._runs[key] = replace(self._runs[key], _peak_records=runs[key]._peak_records)
+            elif repeated.error is None:
+                self.version.keep_peak_records(self.with_defaults(point), records)
+            return True
+
+        if lacking:
+            self._run_one_by_one([point for _, point in lacking], receive, True, peaks)
+        return [runs[key] for key in keys]
+
     def _is_up_to_date(self) -> bool:
         return self._version_number == self.version.number
 
@@ -212,9 +259,14 @@ class Runner:
         self._counts = _RunCounts()
 
     def _find_or_make(
-        self, rows: Array, budget: RunBudget, sampling: bool, may_fail: bool
+        self,
+        rows: Array,
+        budget: RunBudget,
+        sampling: bool,
+        may_fail: bool,
+        peaks: Collection[str] = (),
     ) -> list[Run]:
-        """Find or make the run of each point.
+        """Find or make the run of each point. A new one brings the values behind `peaks` along.
 
         Only samples may be reduced runs. A difference between two of those, or between one and an
         exact run, would be mostly their error.
@@ -231,7 +283,9 @@ class Runner:
         _LOGGER.debug("A batch of %d points needs %d new runs.", len(rows), len(missing))
         budget.progress.advance(len(uncounted - missing.keys()))
         if missing:
-            self._make_runs(missing, budget, may_fail, exact=not tolerance)
+            if budget.wants_peak_values and not sampling:
+                peaks = sorted({*peaks, *self.peak_outputs(budget.needed_names)})
+            self._make_runs(missing, budget, may_fail, not tolerance, peaks)
 
         runs = {}
         for key, row in distinct.items():
@@ -265,6 +319,8 @@ class Runner:
             run = replace(run, inputs={}, _files=())
         elif run._files:
             run = replace(run, _files=())
+        if run._peak_records and self.settings.store:  # they are large, and the store has them
+            run = replace(run, _peak_records=None)
         self._runs[key] = run
         self._unchecked.pop(key, None)
 
@@ -352,7 +408,12 @@ class Runner:
         budget.progress.advance(len(runs))
 
     def _make_runs(
-        self, missing: Mapping[bytes, Array], budget: RunBudget, may_fail: bool, exact: bool
+        self,
+        missing: Mapping[bytes, Array],
+        budget: RunBudget,
+        may_fail: bool,
+        exact: bool,
+        peaks: Collection[str],
     ) -> None:
         """Run the model at these points, or up to the first failed run unless `may_fail`."""
         if self.model.vectorized and len(missing) > 1:
@@ -371,25 +432,40 @@ class Runner:
             budget.check_outputs([*run.outputs, *run._unusable])
             return True
 
-        pool = self.settings.pool
-        if self.superposition.applies and (pool is None or pool.is_on_this_machine):
+        if self._superposes_here() and not peaks:
             missing = self.superposition.make_runs(missing, accept, self.settings.retries)
         if missing:
             keys = list(missing)
             points = [self.point(row) for row in missing.values()]
-            self._run_one_by_one(points, lambda index, run: accept({keys[index]: run}), exact)
+            self._run_one_by_one(
+                points, lambda index, run: accept({keys[index]: run}), exact, peaks
+            )
+
+    def _superposes_here(self) -> bool:
+        """Return whether runs are sums of solutions that this process keeps."""
+        pool = self.settings.pool
+        return bool(self.superposition.applies) and (pool is None or pool.is_on_this_machine)
 
     def _run_one_by_one(
-        self, points: Sequence[Mapping[str, float]], receive: Receiver, exact: bool
+        self,
+        points: Sequence[Mapping[str, float]],
+        receive: Receiver,
+        exact: bool,
+        peaks: Collection[str] = (),
     ) -> None:
         """Run the model at each point, with the study's retries."""
-        job = functools.partial(run_once, retries=self.settings.retries, exact=exact)
-        self.run_each(points, job, receive)
+        job = functools.partial(run_once, retries=self.settings.retries, exact=exact, peaks=peaks)
+        self.run_each(points, job, receive, here=bool(peaks) and self._superposes_here())
 
-    def run_each(self, points: Sequence[Mapping[str, float]], job: Job, receive: Receiver) -> None:
-        """Do a job at each point, and pass its run to `receive` until that returns False."""
+    def run_each(
+        self, points: Sequence[Mapping[str, float]], job: Job, receive: Receiver, here: bool = False
+    ) -> None:
+        """Do a job at each point, and pass its run to `receive` until that returns False.
+
+        If `here` is true, it is done in this process even if there are workers.
+        """
         settings = self.settings
-        if settings.pool and not self.model.vectorized:
+        if settings.pool and not self.model.vectorized and not here:
             if self._dispatcher is None:
                 # With a store, each run comes back alone so that it is saved as soon as it ends.
                 self._dispatcher = Dispatcher(

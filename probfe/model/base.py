@@ -135,6 +135,9 @@ class Model(ABC):
     offers_gradients : bool
         Whether the model has written `gradient`, which methods then use in place of finite
         differences.
+    peak_outputs : collection of str
+        The outputs that `evaluate` computes with `peak_of`. The method "auto" learns the values
+        behind them, such as the stress at each node.
 
     Examples
     --------
@@ -158,6 +161,7 @@ class Model(ABC):
     vectorized: bool = False
     output_tolerance: float | None = None
     offers_gradients: bool = False
+    peak_outputs: Collection[str] = ()
     #: Whether `cautions` takes so long that it is called at no more than two points of a result.
     _cautions_are_costly = False
     #: Whether it is vectorized code of probfe's own, which need not be checked for mixing runs.

@@ -348,6 +348,18 @@ class PartModel(PartMeshes):
     def offers_gradients(self, offers: bool) -> None:
         vars(self)["offers_gradients"] = offers
 
+    @property
+    def peak_outputs(self) -> Collection[str]:
+        """The outputs that are the largest or the smallest of values at nodes."""
+        if "peak_outputs" in vars(self):
+            return vars(self)["peak_outputs"]
+        requests = self._first_part.options.requests
+        return tuple(name for name, request in requests.items() if request.is_peak)
+
+    @peak_outputs.setter
+    def peak_outputs(self, names: Collection[str]) -> None:
+        vars(self)["peak_outputs"] = names
+
     def _has_adjoint(self) -> bool:
         return (
             self._first_part.conditions.is_linear

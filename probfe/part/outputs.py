@@ -22,6 +22,7 @@ from probfe.fe.solution import Solution
 from probfe.fe.strain import strain_measure
 from probfe.fe.stress import stress_measure
 from probfe.model.base import Output
+from probfe.model.peaks import peak_of
 from probfe.part.parameters import (
     Quantity,
     QuantityParser,
@@ -117,6 +118,13 @@ class OutputRequest:
         """Whether it is a stress or strain at a peak or a point, which a singularity spoils."""
         return self.kind in _TENSOR_MEASURES and self.reduce != "mean"
 
+    @property
+    def is_peak(self) -> bool:
+        """Whether it is the largest or the smallest of values at nodes."""
+        return (
+            self.kind not in ("weibull", "reaction") and self.at is None and self.reduce != "mean"
+        )
+
     def check_sets(self, mesh: meshio.Mesh) -> None:
         """Raise `InputError` if one of its sets holds nothing to measure."""
         if self.within is not None:
@@ -163,7 +171,7 @@ class OutputRequest:
             nodes, weights = self.averaging_weights(solution)
             value = weights @ field[nodes]
         else:
-            value = field[self.peak_node(solution, field)]
+            return peak_of(field[self._nodes_with_values(solution, field)], self.reduce)
         if np.isnan(value):
             raise InputError(f"The point is not in the set '{self.within}'.")
         return float(value)
@@ -200,12 +208,16 @@ class OutputRequest:
 
     def peak_node(self, solution: Solution, field: Array) -> int:
         """Return the node of `on` at which a nodal field is highest, or lowest for "min"."""
+        nodes = self._nodes_with_values(solution, field)
+        position = field[nodes].argmin() if self.reduce == "min" else field[nodes].argmax()
+        return int(nodes[position])
+
+    def _nodes_with_values(self, solution: Solution, field: Array) -> Array:
         nodes = self.nodes_on(solution)
         nodes = nodes[~np.isnan(field[nodes])]
         if len(nodes) == 0:
             raise InputError(f"The set '{self.on}' has no node in '{self.within}'.")
-        position = field[nodes].argmin() if self.reduce == "min" else field[nodes].argmax()
-        return int(nodes[position])
+        return nodes
 
     def weibull_integral(self, solution: Solution, values: Values) -> Any:
         """Return the result of the weakest-link integral of brittle fracture."""

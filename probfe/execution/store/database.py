@@ -14,7 +14,7 @@ import sqlite3
 import time
 import urllib.parse
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ from probfe.execution.identity.input_files import Locations
 from probfe.execution.run import Run
 from probfe.execution.store.records import (
     checksum_of,
+    checksum_of_peak,
     decode_gradients,
     decode_run,
     encode_gradients,
@@ -70,6 +71,13 @@ _GRADIENTS_SCHEMA = """CREATE TABLE IF NOT EXISTS gradients (
     key BLOB PRIMARY KEY,
     record TEXT NOT NULL,
     checksum INTEGER NOT NULL
+)"""
+_PEAK_VALUES_SCHEMA = """CREATE TABLE IF NOT EXISTS peak_values (
+    key BLOB NOT NULL,
+    output TEXT NOT NULL,
+    checksum INTEGER NOT NULL,
+    record BLOB NOT NULL,
+    PRIMARY KEY (key, output)
 )"""
 _MESH_CHECKS_SCHEMA = """CREATE TABLE IF NOT EXISTS mesh_checks (
     model TEXT NOT NULL,
@@ -394,6 +402,25 @@ class Store:
         record = encode_gradients(gradients)
         row = key, record, checksum_of(key, record)
         self._change("INSERT OR REPLACE INTO gradients VALUES (?, ?, ?)", *row)
+
+    def find_peak_records(self, key: bytes, outputs: Iterable[str]) -> dict[str, bytes]:
+        """Return the undamaged records of some peak outputs of the run with this key."""
+        if not self._query(_FIND_TABLE, "peak_values"):
+            return {}
+        query = "SELECT checksum, record FROM peak_values WHERE key = ? AND output = ?"
+        return {
+            output: record
+            for output in outputs
+            for checksum, record in self._query(query, key, output)
+            if isinstance(record, bytes) and checksum_of_peak(key, output, record) == checksum
+        }
+
+    def add_peak_records(self, key: bytes, records: Mapping[str, bytes]) -> None:
+        """Commit the records of peak outputs of the run with this key."""
+        self._change(_PEAK_VALUES_SCHEMA)
+        for output, record in records.items():
+            row = key, output, checksum_of_peak(key, output, record), record
+            self._change("INSERT OR REPLACE INTO peak_values VALUES (?, ?, ?, ?)", *row)
 
     def add(self, runs: Sequence[tuple[bytes, Run]]) -> None:
         """Commit runs, each under its key."""

@@ -105,6 +105,22 @@ class ModelVersion:
                 replace(run, model=self.name, inputs={**defaults, **run.inputs}) for run in runs
             ]
             self._store.add([(key_of(self.name, run.inputs, run.tolerance), run) for run in named])
+            for run in named:
+                if run._peak_records:
+                    self.keep_peak_records(run.inputs, run._peak_records)
+
+    def find_peak_records(
+        self, inputs: Mapping[str, float], outputs: Collection[str]
+    ) -> dict[str, bytes]:
+        """Return what the store has of the values behind some peak outputs, at these inputs."""
+        if self._store is None:
+            return {}
+        return self._store.find_peak_records(key_of(self.name, inputs, 0.0), outputs)
+
+    def keep_peak_records(self, inputs: Mapping[str, float], records: Mapping[str, bytes]) -> None:
+        """Store the values behind the peak outputs of the exact run at these inputs."""
+        assert self._store is not None
+        self._store.add_peak_records(key_of(self.name, inputs, 0.0), records)
 
     def find_gradients(self, inputs: Mapping[str, float]) -> Gradients:
         """Return the derivatives that this version has given at these inputs, if any."""

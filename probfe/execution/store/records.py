@@ -32,6 +32,11 @@ def checksum_of(key: bytes, record: str) -> int:
     return zlib.crc32(key + record.encode()) if isinstance(key, bytes) else -1
 
 
+def checksum_of_peak(key: bytes, output: str, record: bytes) -> int:
+    """Return the checksum of a row with the values behind a peak output."""
+    return zlib.crc32(record, checksum_of(key, output))
+
+
 def encode_run(run: Run) -> str:
     """Return a run's record. Most fields are left out if they have their default."""
     record: dict[str, Any] = {

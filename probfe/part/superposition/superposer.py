@@ -11,6 +11,7 @@ from probfe.core.typing import Array
 from probfe.fe.backend import Backend, _present, _restore, solve_with
 from probfe.fe.problem import Problem
 from probfe.fe.solution import Solution
+from probfe.model.peaks import peak_values_are_wanted
 from probfe.part.meshed_part import MeshedPart
 from probfe.part.parameters import Values
 from probfe.part.superposition.batch import Batch, geometry_inputs
@@ -83,9 +84,10 @@ class Superposer:
         if sums is None:
             assert problem is not None
             return self._solve(part, backend, problem, tolerance, lambda s: part.measure(s, values))
-        outputs = measure_outputs(part, sums, Batch(values, {}))
-        if all(np.isfinite(column[0]) for column in outputs.values()):
-            return {name: float(column[0]) for name, column in outputs.items()}
+        if not peak_values_are_wanted():  # these outputs look only at the nodes that can govern
+            outputs = measure_outputs(part, sums, Batch(values, {}))
+            if all(np.isfinite(column[0]) for column in outputs.values()):
+                return {name: float(column[0]) for name, column in outputs.items()}
         return part.measure(_solution(sums, problem or part.problem(values)), values)
 
     def solve(self, part: MeshedPart, backend: Backend, values: Values) -> Solution:
