@@ -23,6 +23,7 @@ import numpy as np
 from scipy import special
 
 from probfe.core.typing import Array
+from probfe.methods.active_learning import noise
 from probfe.methods.active_learning.interfaces import Surrogate
 from probfe.methods.common import gaussian_mixture, weighted_samples
 from probfe.methods.common.gaussian_mixture import Mixture
@@ -41,6 +42,8 @@ _CANDIDATES = 300  # the uncertain samples among which the next runs are chosen
 _FULL_CORRELATION = 1.5  # about asin(1), for candidates that are all the same sample
 _MIN_ERROR_FRACTION = 0.4  # The error is at least this much of the expected misclassified weight.
 _MIN_VARIANCE = 1e-3  # This keeps a candidate that the chosen runs explain from looking useful.
+_NOISE_PROBES = 20  # So many of the candidates show whether the surrogate has noise,
+_NOTABLE_NOISE_SHARE = 0.4  # which is notable if it makes this share of the variance.
 
 # The runs that check the surrogate lie in two bands of the log of `relative_ranks`.
 _LIMIT_STATE_BAND_WIDTH = 0.3  # One band is at the limit state, where the log rank is zero.
@@ -106,7 +109,9 @@ class SurrogateEstimate:
         pair_terms = np.arcsin(correlation[rows[:, None] != rows])
         mean_term = pair_terms.mean() if pair_terms.size else _FULL_CORRELATION
         std = self._uncertain_weights.sum() * math.sqrt(max(mean_term, 0))
-        bias = abs(self.expected_weights.sum() - self.probability)
+        # The bias counts only as far as it exceeds its own sampling error.
+        excess = self.expected_weights - self.sample.weights * (self.scores < 0)
+        bias = max(abs(excess.sum()) - float(np.linalg.norm(excess)), 0)
         misclassified = self.sample.weights @ special.ndtr(-np.abs(self.scores))
         return float(max(Z95 * std + bias, _MIN_ERROR_FRACTION * misclassified) / self.probability)
 
@@ -117,14 +122,18 @@ class SurrogateEstimate:
 
     @cached_property
     def _candidates(self) -> tuple[Array, Array]:
-        """The rows of samples drawn by their uncertain weight, and the correlation of their errors.
+        """Samples drawn by their uncertain weight, and the correlation of their errors."""
+        rows = weighted_samples.systematic_resample(
+            self._uncertain_weights, _CANDIDATES, self.generator
+        )
+        return rows, self._correlation(rows)
+
+    def _correlation(self, rows: Array) -> Array:
+        """Return the correlation of the errors at some samples.
 
         A sample's error is that of the mode that governs there. The errors of different modes, and
         of different sources, are independent.
         """
-        rows = weighted_samples.systematic_resample(
-            self._uncertain_weights, _CANDIDATES, self.generator
-        )
         scores = self.mode_scores[rows]
         governing = np.abs(scores - self.event.system.combine(scores)[:, None]).argmin(axis=1)
         sources = self.sources[rows, governing]
@@ -134,7 +143,7 @@ class SurrogateEstimate:
             covariance = self.surrogate.covariance(mode, source, self.sample.u[rows[group]])
             stds = np.sqrt(np.diag(covariance))
             correlation[np.ix_(group, group)] = covariance / np.outer(stds, stds)
-        return rows, np.clip(correlation, -1, 1)
+        return np.clip(correlation, -1, 1)
 
     def refinement_points(self, count: int) -> Array:
         """Choose the points whose runs would reduce the error most, each given those before it."""
@@ -151,7 +160,21 @@ class SurrogateEstimate:
             covariance = covariance - np.outer(covariance[best], covariance[best]) / variances[best]
             available &= rows != rows[best]
             chosen.append(rows[best])
-        return self.sample.u[chosen]
+        return self._with_partners(self.sample.u[chosen])
+
+    def _with_partners(self, u: Array) -> Array:
+        """Add a close partner to each point, if the surrogate has noise that is not yet confirmed.
+
+        That noise is what keeps the errors at one and the same sample from being fully correlated.
+        """
+        missing = noise.MIN_PAIRS - len(noise.close_pairs(self.surrogate.u)[0])
+        if missing <= 0:
+            return u
+        rows = self._candidates[0][:: _CANDIDATES // _NOISE_PROBES]
+        same_sample = np.diag(self._correlation(np.r_[rows, rows]), len(rows))
+        if 1 - np.median(same_sample) < _NOTABLE_NOISE_SHARE:
+            return u
+        return np.vstack([u, noise.partners(u[:missing], self.generator)])
 
     def check_points(self, count: int) -> Array:
         """Choose likely points that lie far apart, however sure the surrogate is of them.
@@ -256,7 +279,7 @@ class EventTracker:
     def _sample(self, count: int) -> SurrogateEstimate:
         """Estimate the probability from `count` samples of the present density."""
         u, weights = self.density.draw(count, self._generator)
-        prediction = self._surrogate.predict(u)
+        prediction = self._surrogate.predict(u, self._generator.standard_normal(count))
         sample = Sample(u, weights, prediction.values())
         event = self._event.with_estimated_level(sample)
         scores = prediction.stds_above(event.level)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from probfe.core.typing import Array
+from probfe.methods.active_learning import noise
 from probfe.methods.active_learning.bias_correction import correct_by_sampling
 from probfe.methods.active_learning.loop import NOT_FOUND_BOUND, Learner, LearningOutcome, Status
 from probfe.methods.common import exploration, weighted_samples
@@ -40,7 +41,7 @@ def integrate_surrogate(learner: Learner, outcome: LearningOutcome) -> TailEstim
     """Estimate the event's probability on the surrogate, with its error in the interval."""
     estimate = outcome.estimate
     tail = adaptive_importance.integrate(
-        learner.surrogate,
+        _as_runs_would_be(learner, estimate.event.level),
         estimate.event,
         outcome.density,
         learner.generator,
@@ -54,11 +55,46 @@ def integrate_surrogate(learner: Learner, outcome: LearningOutcome) -> TailEstim
         return replace(tail, high=min(max(explored_bound, surrogate_bound), 1))
 
     surrogate_error = max(estimate.error, outcome.check_error)
-    spread = math.hypot(Z95 * tail.cov, math.log1p(surrogate_error))
+    spread = math.hypot(Z95 * tail.cov, math.log1p(surrogate_error), _noise_error(learner, tail))
     tail = weighted_samples.estimate_with_log_bounds(
         tail.event, tail.sample, tail.probability, spread
     )
     return replace(tail, point=find_design_point(learner.surrogate, tail))
+
+
+def _as_runs_would_be(learner: Learner, level: float) -> adaptive_importance.ModeFunction:
+    """Return the surrogate with the response's own noise, or with its rounding near a level."""
+    surrogate = learner.surrogate
+    roundings = {
+        mode: rounding
+        for mode, values in enumerate(surrogate.values.T)
+        if (rounding := noise.find_rounding(values, level))
+    }
+
+    def simulate(u: Array) -> Array:
+        values = surrogate(u, learner.generator.standard_normal(len(u)))
+        if roundings:
+            smooth = surrogate(u)
+            for mode, rounding in roundings.items():
+                values[:, mode] = rounding(smooth[:, mode])
+        return values
+
+    return simulate
+
+
+def _noise_error(learner: Learner, tail: TailEstimate) -> float:
+    """Return the 95 % error of the probability's logarithm from that of the noise's variance.
+
+    Noise changes that logarithm in proportion to its variance. A variance from k runs has a
+    relative standard error of sqrt(2 / k).
+    """
+    surrogate = learner.surrogate
+    if not surrogate.is_discontinuous:
+        return 0.0
+    without_noise = tail.sample.weights[tail.event.contains(surrogate(tail.sample.u))].sum()
+    if not without_noise:
+        return math.inf
+    return Z95 * math.sqrt(2 / len(surrogate)) * abs(math.log(tail.probability / without_noise))
 
 
 def correct_surrogate(

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from probfe.core.typing import Array
+from probfe.methods.active_learning import noise
 from probfe.methods.common import kernel_regression
 from probfe.methods.common.kernel_regression import KernelRegression
 
@@ -30,6 +31,7 @@ LENGTHS = slice(TERM_COUNT + 2, None)
 #: The fraction by which the diagonal of a covariance matrix is raised, to outweigh round-off.
 JITTER = 1e-12
 _MIN_VARIANCE_FRACTION = 1e-14  # A posterior variance below this much of the prior is round-off.
+_MIN_REAL_NOISE = 1e-6  # A heuristic: a lower variance, beside the values' own, has no effect.
 _MAX_SINH_ARGUMENT = 50  # This keeps a far extrapolation finite.
 
 # Predictions are made in blocks that stay in the processor's cache. The sizes are heuristics.
@@ -149,8 +151,13 @@ class GaussianProcess:
         self._noise = float(hyperparameters.variances[NOISE])
         covariance = _kernel(hyperparameters, points, points)
         regression = KernelRegression(covariance, hyperparameters.warp(values), self._noise, JITTER)
-        #: The std of the noise that is taken to be real, which `predict` leaves out.
+        #: The std of the noise if it is real, and otherwise zero. `predict` leaves real noise out.
         self.noise_std = 0.0
+        std = math.sqrt(self._noise)
+        residuals = self._noise * regression.coefficients
+        if self._noise > _MIN_REAL_NOISE and noise.is_confirmed(points.scores, residuals, std):
+            self.noise_std = std
+            self._noise = 0.0
         self._whitening = regression._whitening_matrix()
         self._dual_coefficients = regression.coefficients
 
@@ -165,7 +172,7 @@ class GaussianProcess:
         )
 
     def predict(self, points: Points) -> tuple[Array, Array]:
-        """Predict the mean at each point, and the standard deviation of a new run about it."""
+        """Predict the mean at each point, and the standard deviation of its error."""
         means = []
         variances = []
         for block in self._blocks(points):
@@ -178,7 +185,7 @@ class GaussianProcess:
         return np.concatenate(means), np.sqrt(np.concatenate(variances) + self._noise)
 
     def covariance(self, points: Points) -> Array:
-        """Predict the covariance matrix of new runs at these points, with their noise."""
+        """Predict the covariance matrix of the errors at these points."""
         whitened = self._with_runs(points) @ self._whitening
         prior = _kernel(self.hyperparameters, points, points)
         posterior = prior - whitened @ whitened.T

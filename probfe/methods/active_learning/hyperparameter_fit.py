@@ -54,12 +54,16 @@ _LOG_WIDTH_PRIOR_VARIANCE = 4
 _POLYNOMIAL_START = (0, 0, 0, 0, -2, -9, -12, -14, 0, 5)
 _SMOOTH_START = (0, 0, 0, -4, -3, 0, -6, -12, 0, 1)
 _ROUGH_START = (0, -1, -1, -3, -3, -3, 1, -8, 0, 1)
+_NOISY_START = (0, 0, 0, -5, -5, -12, -14, 0, 0, 4)  # see `_noisy_start`
 _SLOPE_RIDGE = 0.01  # This keeps the slopes determined when there are few runs.
 _MIN_RELATIVE_SLOPE = 0.1  # This limits the starting length scale of a variable with no slope.
+_RUNS_PER_TERM_FOR_NOISE = 4  # of a plane. With fewer, any curvature could pass for noise.
 _SAME_COORDINATES = 1e-6  # Scores and physical values agree to this if all variables are normal.
 
 _UPDATE_ITERATIONS = 20  # from the previous hyperparameters
 _TRIAL_ITERATIONS = 15  # from each start
+_BASE_TRIAL_RUNS = 80
+_TRIAL_RUNS_PER_VARIABLE = 4
 _FINAL_ITERATIONS = 60  # from each of the best two trials
 _MAX_TRIAL_DEFICIT = 8  # A trial that costs this much more than the best one is dropped.
 _COST_TOLERANCE = 1e-5
@@ -85,13 +89,22 @@ def fit_process(
         optima.append(_minimise(previous, points, values, _UPDATE_ITERATIONS))
     if restart or previous is None:
         starts = _standard_starts(points, values)
-        trials = [_minimise(start, points, values, _TRIAL_ITERATIONS) for start in starts]
+        rows = np.linspace(0, len(values) - 1, _trial_runs(points)).round().astype(int)
+        trials = [
+            _minimise(start, points[rows], values[rows], _TRIAL_ITERATIONS) for start in starts
+        ]
         trials.sort(key=lambda trial: trial.cost)
         for trial in trials[:2]:
             if trial.cost < trials[0].cost + _MAX_TRIAL_DEFICIT:
                 optima.append(_minimise(trial.hyperparameters, points, values, _FINAL_ITERATIONS))
     best = min(optima, key=lambda optimum: optimum.cost)
     return GaussianProcess(best.hyperparameters, points, values, best.cost)
+
+
+def _trial_runs(points: Points) -> int:
+    """Return on how many of the runs the starts are tried, since that costs their number cubed."""
+    count, size = points.scores.shape
+    return min(count, _BASE_TRIAL_RUNS + _TRIAL_RUNS_PER_VARIABLE * size)
 
 
 def fit_polynomial_process(points: Points, values: Array, degree: int) -> GaussianProcess:
@@ -138,7 +151,7 @@ def _typical_log_length(size: int) -> float:
 
 
 def _standard_starts(points: Points, values: Array) -> list[Hyperparameters]:
-    """Return starts for a polynomial, a smooth and a rough response."""
+    """Return starts for a polynomial, a smooth, a rough and a noisy response."""
     size = points.scores.shape[1]
     median = float(np.median(values))
     deviations = np.abs(values - median)
@@ -157,6 +170,8 @@ def _standard_starts(points: Points, values: Array) -> list[Hyperparameters]:
         np.r_[_SMOOTH_START, typical - np.log(relative_slopes + _MIN_RELATIVE_SLOPE) / 2],
         np.r_[_ROUGH_START, typical - 0.5],
     ]
+    if len(values) > _RUNS_PER_TERM_FOR_NOISE * (size + 1):
+        vectors.append(np.r_[_noisy_start(points, (values - median) / scale), typical])
 
     coordinates_differ = not np.allclose(points.scores, points.physical, atol=_SAME_COORDINATES)
     starts = []
@@ -165,6 +180,18 @@ def _standard_starts(points: Points, values: Array) -> list[Hyperparameters]:
         if coordinates_differ:
             starts.append(Hyperparameters(vector, False, median, scale))
     return starts
+
+
+def _noisy_start(points: Points, standardised: Array) -> Array:
+    """Return the start of a plane with noise, with the variances that a least-squares fit shows."""
+    terms = np.column_stack([np.ones(len(points)), points.physical])
+    coefficients = linalg.lstsq(terms, standardised)[0]
+    residuals = standardised - terms @ coefficients
+    start = np.array(_NOISY_START, dtype=float)
+    start[:NOISE] += math.log1p(coefficients @ coefficients)
+    start[NOISE] = math.log(residuals.var() + JITTER)
+    start[:TERM_COUNT] = start[:TERM_COUNT].clip(*_LOG_VARIANCE_BOUNDS)
+    return start
 
 
 class _KernelTerms:
