@@ -16,11 +16,12 @@ These terms are used below:
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
+from scipy.spatial import distance
 
 from probfe.core.typing import Array
 from probfe.methods.active_learning import noise
@@ -45,9 +46,12 @@ _MIN_VARIANCE = 1e-3  # This keeps a candidate that the chosen runs explain from
 _NOISE_PROBES = 20  # So many of the candidates show whether the surrogate has noise,
 _NOTABLE_NOISE_SHARE = 0.4  # which is notable if it makes this share of the variance.
 
-# The runs that check the surrogate lie in two bands of the log of `relative_ranks`.
-_LIMIT_STATE_BAND_WIDTH = 0.3  # One band is at the limit state, where the log rank is zero.
-_OUTER_BAND_CENTRE = 2.5  # The other has a width of one, and lies at a rank of e^2.5 = 12.
+# The runs that check the surrogate lie in three bands of the log of `relative_ranks`.
+_BAND_WIDTH = 0.3  # One band is at the limit state, where the log rank is zero.
+_DEEP_BAND_CENTRE = -4  # One of the same width has e^-4 = 2 % of the probability beyond it.
+_OUTER_BAND_CENTRE = 2.5  # The third has a width of one, and lies at a rank of e^2.5 = 12.
+_DEEP_RANK = 0.1  # A point of a lower rank is deep inside the event.
+_DEEP_CANDIDATES = 4
 _CANDIDATES_PER_CHECK = 15
 
 # The importance sampling density.
@@ -179,8 +183,9 @@ class SurrogateEstimate:
     def check_points(self, count: int) -> Array:
         """Choose likely points that lie far apart, however sure the surrogate is of them.
 
-        Two thirds are on the limit state. The rest lie a little outside the predicted event, in
-        case the true event is larger than the surrogate shows.
+        Most are on the limit state. A third lie a little outside the predicted event, in case the
+        true event is larger than the surrogate shows. One lies deep inside it, in case the true
+        event ends there, as a resonance does.
         """
         if not self.probability:
             return self.sample.u[:0]
@@ -199,17 +204,25 @@ class SurrogateEstimate:
             ][:wanted]
 
         outer_count = count // 3
-        on_limit_state = points_in_band(count - outer_count, log_ranks / _LIMIT_STATE_BAND_WIDTH)
+        on_limit_state = points_in_band(count - outer_count - 1, log_ranks / _BAND_WIDTH)
         outside = points_in_band(outer_count, log_ranks - _OUTER_BAND_CENTRE)
-        return np.vstack([on_limit_state, outside])
+        deep = points_in_band(_DEEP_CANDIDATES, (log_ranks - _DEEP_BAND_CENTRE) / _BAND_WIDTH)
+        least_known = distance.cdist(deep, self.surrogate.u).min(axis=1).argmax()
+        return np.vstack([on_limit_state, outside, deep[least_known]])
 
     def error_effects(self, predicted: Array, observed: Array) -> Array:
-        """Return, for each run, the probability's relative change if its error held everywhere."""
+        """Return, for each run, the probability's relative change if its error held everywhere.
+
+        The error of a run deep inside the event does not count if the run is in the event too.
+        """
         probabilities = []
         for error in observed - predicted:
             inside = self.event.contains(self.sample.values + error)
             probabilities.append(self.sample.weights[inside].sum())
-        return np.array(probabilities) / (self.probability or 1) - 1
+        effects = np.array(probabilities) / (self.probability or 1) - 1
+        deep_level = self.event.quantile(self.sample, _DEEP_RANK * self.probability)
+        is_deep = replace(self.event, level=float(deep_level)).contains(predicted)
+        return np.where(is_deep & self.event.contains(observed), 0.0, effects)
 
 
 def relative_ranks(event: Event, sample: Sample) -> Array:
