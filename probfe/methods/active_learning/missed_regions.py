@@ -1,26 +1,42 @@
 """The search for regions of an event that the surrogate does not show.
 
-The model is run at exploration points, which `common.exploration` places so as to rule out any
-hidden region that would matter. In many variables these lie so far out that they have no weight,
-and would only make the response look rougher. So a far point is not added to the surrogate. If it
-is unexpectedly in or near the event, a few Hasofer-Lind steps lead from it toward the design point
-of its region, and those runs are added if the region turns out to be near enough to matter.
+The model is run at the points of `exploration_design`. Any run whose margin is far below what the
+others imply is a hint (see `hints`), and is followed to its region (see `follow_up`).
+
+In many variables the exploration points lie so far out that they have no weight, and would only
+make the response look rougher. So a far point is not added to the surrogate. The surrogate may be
+wrong at many of them, so that none stands out as a hint. If such a point is unexpectedly in or near
+the event, a few Hasofer-Lind steps lead from it toward the design point of its region, and those
+runs are added if the region turns out to be near enough to matter.
 """
 
+import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from probfe.core.typing import Array
+from probfe.methods.active_learning import exploration_design, hints
+from probfe.methods.active_learning.exploration_design import ExplorationDesign
+from probfe.methods.active_learning.follow_up import FollowUp
 from probfe.methods.active_learning.interfaces import Surrogate
 from probfe.methods.common import exploration
 from probfe.methods.common.run_history import RunHistory
 from probfe.methods.common.weighted_samples import Event
 
+_LOGGER = logging.getLogger(__name__)
+
 # These are heuristics, chosen on benchmarks/problems.json. Distances are in standard normal space.
+_BAND_POINTS = 3  # The first exploration has this many more points than half-spaces would need,
+_POINTS_AFTER_SURPRISE = 8  # and the one after a new region was found has this many more.
+_RESERVED_RUNS = 20  # Under max_calls, extra runs leave this many, and two for each variable.
+_MAX_FOLLOW_UPS = 3  # in one search
+_SAME_REGION = (
+    0.6  # A hint this share of the way to a region, or farther, is taken to belong to it.
+)
+_NOTED_WIDTH = 0.5  # The note gives the chance of meeting a band this wide.
 _HORIZON_ALLOWANCE = 1  # A point this far beyond the horizon still counts as near.
-_PESSIMISTIC_STDS = 4  # A pessimistic prediction lies this far toward the event.
 _MAX_STEPS = 3  # toward a design point
 _DIFFERENCE_STEP = 0.5
 _MIN_MOVE = 1  # A shorter step ends the search.
@@ -37,14 +53,77 @@ class Explorer:
     seed: int
     #: The user's option `exploration_runs`.
     extra_runs: int
+    #: Points that the learning from gradients found suspect. If it is given up, they are run again.
+    leads: list[Array] = field(default_factory=list)
+    #: The hints that have been followed, and the runs that were made to follow them.
+    followed: list[Array] = field(default_factory=list)
+    _further_points: int = 0
+    _has_been_surprised: bool = False
+    #: The number of extra runs that were made, or None before the first exploration.
+    _extra_runs_made: int | None = None
+    _points: list[Array] = field(default_factory=list)
+    _runs: RunHistory | None = None
+    _probability: float = 1.0
 
     def explore(self, search: "RegionSearch") -> bool:
         """Make a search. Return whether it showed the surrogate a new region."""
-        return search.explore(self.seed)
+        has_found = search.explore(self)
+        if has_found and not self._has_been_surprised:
+            self._has_been_surprised = True
+            self._further_points = _POINTS_AFTER_SURPRISE
+        return has_found
+
+    @property
+    def wants_another_search(self) -> bool:
+        """Whether the response has just shown that it hides regions, so that more may be hidden."""
+        return self._has_been_surprised and self._further_points > 0
+
+    def choose_points(
+        self, design: ExplorationDesign, event: Event, runs: RunHistory
+    ) -> tuple[Array, Array]:
+        """Return the usual exploration points, and the extra ones that the user asked for.
+
+        The extra ones are chosen only once, and later events make use of the same runs.
+        """
+        if runs is not self._runs:  # the first search, or the first without gradients
+            self._further_points = _BAND_POINTS
+        safe_u = runs.u[~event.contains(runs.values)]
+        usual = design.choose(safe_u, self._further_points, self.seed)
+        self._further_points = 0
+        extra = usual[:0]
+        if self._extra_runs_made is None:
+            affordable = runs.remaining - len(usual) - _RESERVED_RUNS - 2 * len(runs.space)
+            count = int(max(min(self.extra_runs, affordable), 0))
+            extra = design.choose_count(np.vstack([safe_u, usual]), count, self.seed)
+            self._extra_runs_made = len(extra)
+        self._points += [*usual[: int(min(len(usual), runs.remaining))], *extra]
+        self._runs = runs
+        # A later search for the same event has the better probability, but the note is of the
+        # widest range that was searched.
+        self._probability = min(self._probability, design.probability)
+        return usual, extra
 
     def notes(self) -> list[str]:
         """Say, for the result's notes, what was explored."""
-        return []
+        if self._runs is None or not self._points:
+            return ["no runs were made to look for other failure regions"]
+        space = self._runs.space
+        points = np.array(self._points)
+        farthest = np.abs(space._u_to_z(points)).max()
+        nearest_band, farthest_band = exploration_design.band_distances(self._probability)
+        u = np.vstack([self._runs.u, points])
+        share = exploration_design.share_of_bands_met(space, u, self._probability, _NOTED_WIDTH)
+        percent = min(round(100 * share), 99)  # No finite number of runs makes it certain.
+        remedy = "exploration_runs adds runs to this search"
+        if (self._extra_runs_made or 0) < self.extra_runs:
+            remedy = f"only {self._extra_runs_made} of the exploration_runs could be made"
+        return [
+            f"{len(points)} run(s) looked for other failure regions, with variables up to "
+            f"{farthest:.1f} standard deviations from their medians",
+            f"a narrow region can still be missed: a resonance {_NOTED_WIDTH} standard deviations "
+            f"wide, {nearest_band:.1f} to {farthest_band:.1f} out, had about a {percent} % chance "
+            f"of being met; {remedy}",
+        ]
 
 
 @dataclass(frozen=True)
@@ -64,29 +143,86 @@ class RegionSearch:
         """The distance from the origin within which a missed region would matter."""
         return exploration.hidden_region_distance(self.probability)
 
-    def explore(self, seed: int) -> bool:
+    def explore(self, explorer: Explorer) -> bool:
         """Run the exploration points. Return whether they showed the surrogate a new region."""
-        space = self.runs.space
-        safe_u = self.runs.u[~self.event.contains(self.runs.values)]
-        points = exploration.choose_exploration_points(
-            space, self._reach, safe_u, self._is_predicted_inside, seed
-        )
-        u, values = self.run_model(points)
+        design = ExplorationDesign(self.runs.space, self.probability, self._is_predicted_inside)
+        usual, extra = explorer.choose_points(design, self.event, self.runs)
+        u, values = self.run_model(np.vstack([usual, *explorer.leads]))
+        explorer.leads.clear()
+        extra_u, extra_values = self.run_model(extra)
+        # Many extra runs would slow the surrogate, so it gets only a few that contradict it.
+        rows = self._unexpectedly_inside(extra_u, extra_values)[:_MAX_FOLLOW_UPS]
+        u = np.vstack([u, extra_u[rows]])
+        values = np.vstack([values, extra_values[rows]])
 
-        horizon = exploration.negligible_radius(len(space), self.probability) + _HORIZON_ALLOWANCE
-        near = np.linalg.norm(u, axis=1) <= horizon
+        takes_all = getattr(self.surrogate, "learns_from_far_runs", False)
+        near = self._is_near(u) | takes_all
         inside = self.event.contains(values)
-        far_and_safe = ~near & ~inside
+        region_points = self._follow_hints(explorer.followed)
+        is_settled = near | hints.rows_among(u, np.array(explorer.followed))
+        far_and_safe = ~is_settled & ~inside
         suspect = self._unexpectedly_near_event(u[far_and_safe], values[far_and_safe])
-        self.surrogate.add(u[near], values[near])
+        self._add_runs([*u[near], *region_points])
 
         runs_before = len(self.surrogate)
-        for point in u[~near & inside]:
+        for point in u[~is_settled & inside]:
             if not self._is_predicted_inside(point[None])[0]:
                 self._approach_design_point(point)
-        if len(self.surrogate) == runs_before and suspect is not None:
+        if len(self.surrogate) == runs_before and suspect is not None and not region_points:
             self._approach_design_point(suspect)
-        return bool((near & inside).any()) or len(self.surrogate) > runs_before
+        return bool(region_points or (near & inside).any()) or len(self.surrogate) > runs_before
+
+    def _is_near(self, u: Array) -> Array:
+        """Return whether each point is near enough to the origin to have any weight."""
+        horizon = exploration.negligible_radius(len(self.runs.space), self.probability)
+        return np.linalg.norm(u, axis=1) <= horizon + _HORIZON_ALLOWANCE
+
+    def _unexpectedly_inside(self, u: Array, values: Array) -> Array:
+        """Return the rows of the runs in the event that were not predicted so, nearest first."""
+        rows = np.flatnonzero(self.event.contains(values))
+        if len(rows) == 0:
+            return rows
+        rows = rows[~self._is_predicted_inside(u[rows])]
+        return rows[np.argsort(np.linalg.norm(u[rows], axis=1), kind="stable")]
+
+    def _follow_hints(self, followed: list[Array]) -> list[Array]:
+        """Follow the new hints. Return the points that were run in and near regions that matter."""
+        points: list[Array] = []
+        regions: list[Array] = []
+        attempts = 0
+        for hint in hints.find_hints(self.event, self.surrogate, self.runs):
+            if attempts == _MAX_FOLLOW_UPS:
+                break
+            if hints.rows_among(hint.u[None], np.array(followed))[0]:
+                continue
+            followed.append(hint.u)
+            if any(_is_beyond(hint.u, region) for region in regions):
+                continue
+            attempts += 1
+            first_run = len(self.runs.u)
+            search = FollowUp(
+                self.event,
+                hint,
+                self._reach + _REACH_ALLOWANCE,
+                self.run_model,
+                self.surrogate.is_discontinuous,
+            )
+            region = search.find_region()
+            _LOGGER.debug("A hint with a margin of %.3g led to the region %s", hint.margin, region)
+            if region is not None:
+                regions.append(region)
+                near = self._is_near(np.array(search.points))
+                points += [region, *np.array(search.points)[near]]
+            followed += list(self.runs.u[first_run:])
+        return points
+
+    def _add_runs(self, points: list[Array]) -> None:
+        """Add to the surrogate the runs at these points, if it does not have them."""
+        u = self.runs.u
+        rows = hints.rows_among(u, np.array(points)) & ~hints.rows_among(u, self.surrogate.u)
+        _, firsts = np.unique(u[rows], axis=0, return_index=True)
+        firsts.sort()
+        self.surrogate.add(u[rows][firsts], self.runs.values[rows][firsts])
 
     def _is_predicted_inside(self, u: Array) -> Array:
         return self.event.contains(self.surrogate(u))
@@ -100,13 +236,10 @@ class RegionSearch:
         if len(u) == 0:
             return None
         event = self.event
-
-        def margin(mode_values: Array) -> Array:
-            return event.side * (event.system.combine(mode_values) - event.level)
-
-        observed = margin(values)
-        pessimistic = margin(self.surrogate.predict(u).values(-_PESSIMISTIC_STDS * event.side))
-        at_medians = margin(self.runs.values[:1])
+        observed = hints.margins(event, values)
+        shift = -hints.PESSIMISTIC_STDS * event.side
+        pessimistic = hints.margins(event, self.surrogate.predict(u).values(shift))
+        at_medians = hints.margins(event, self.runs.values[:1])
         suspect = observed < 0.5 * np.minimum(pessimistic, at_medians)
         if not suspect.any():
             return None
@@ -143,3 +276,8 @@ def _next_point(u: Array, margin: float, gradient: Array, is_inside: bool) -> Ar
     if gradient.any():
         return gradient * (gradient @ u - margin) / (gradient @ gradient)
     return u * (_INWARD_FACTOR if is_inside else _OUTWARD_FACTOR)
+
+
+def _is_beyond(u: Array, region: Array) -> bool:
+    """Return whether a point is about as far along a region's direction as that region begins."""
+    return bool(u @ region > _SAME_REGION * (region @ region))

@@ -29,7 +29,7 @@ _UNCOVERED_SHARE = 0.02  # of the half-spaces: stop when no more than this is le
 _MIN_GAIN = 0.004  # of the half-spaces: a point that rules out fewer is not worth a run
 # These three are multiples of the distance to the half-spaces.
 _NEARLY_INSIDE = 0.98  # a safe run that comes this far rules a half-space out
-_COORDINATE_LIMIT = 1.08  # a coordinate this large lies inside the half-space along its axis
+COORDINATE_LIMIT = 1.08  # a coordinate this large lies inside the half-space along its axis
 _SCORE_LIMIT = 1.5  # no variable's normal score goes farther, even under correlation
 _CLIPPING_PASSES = 8
 _MIN_FREE_SHARE = 0.25  # of the candidates, which should lie outside the known region
@@ -80,15 +80,15 @@ def choose_exploration_points(
     ruled_out = (normals @ safe.T >= _NEARLY_INSIDE * reach).any(axis=1)
     hidden = ~known(reach * normals) & ~ruled_out
 
-    candidates = _candidates(space, reach, generator)
+    candidates = far_candidates(space, reach, generator)
     if retreat is not None:
-        candidates = _move_out(candidates, known, reach * retreat)
+        candidates = move_out(candidates, known, reach * retreat)
     candidates = candidates[~known(candidates)]
     covers = (candidates @ normals[hidden].T >= reach).astype(np.float32)
     return candidates[_greedy_cover(covers)]
 
 
-def _move_out(candidates: Array, known: Callable[[Array], Array], step: Array) -> Array:
+def move_out(candidates: Array, known: Callable[[Array], Array], step: Array) -> Array:
     """Move the candidates in the known region by steps, until enough of them lie outside it."""
     for _ in range(_MAX_RETREAT_STEPS):
         inside = known(candidates)
@@ -118,6 +118,11 @@ def _unit_vectors(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
+def sparse_normals(space: Space, generator: np.random.Generator) -> Array:
+    """Draw the unit normals of planes that depend on one, two or three variables."""
+    return _unit_vectors(_sparse_directions(space, generator))
+
+
 def _sparse_directions(space: Space, generator: np.random.Generator) -> Array:
     """Draw the gradients of functions of one, two and three variables, a third of each kind."""
     count = _HALF_SPACES // 2
@@ -129,10 +134,10 @@ def _sparse_directions(space: Space, generator: np.random.Generator) -> Array:
     return space._gradient_in_u(slopes)
 
 
-def _candidates(space: Space, reach: float, generator: np.random.Generator) -> Array:
+def far_candidates(space: Space, reach: float, generator: np.random.Generator) -> Array:
     """Draw points that are far enough out for each to lie in a good share of the half-spaces."""
     dimension = len(space)
-    limit = _COORDINATE_LIMIT * reach
+    limit = COORDINATE_LIMIT * reach
     cosine = 1.0
     if dimension > 1:  # that of the half-angle of a cone which holds this share of all directions
         cosine = math.sqrt(special.betaincinv(0.5, (dimension - 1) / 2, 1 - 2 * _COVERAGE))
@@ -141,5 +146,10 @@ def _candidates(space: Space, reach: float, generator: np.random.Generator) -> A
     # Clipping and rescaling by turns leaves many coordinates at the limit.
     for _ in range(_CLIPPING_PASSES):
         points = radius * _unit_vectors(np.clip(points, -limit, limit))
+    return limit_scores(space, points, reach)
+
+
+def limit_scores(space: Space, points: Array, reach: float) -> Array:
+    """Scale down each point at which correlation takes a variable far beyond the reach."""
     largest_scores = np.abs(space._u_to_z(points)).max(axis=1, keepdims=True)
     return points * np.minimum(1, _SCORE_LIMIT * reach / largest_scores)

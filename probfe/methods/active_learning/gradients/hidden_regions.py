@@ -1,12 +1,13 @@
 """The search for regions of an event that the surrogate from gradients does not show.
 
-The model is run at the exploration points of `common.exploration`, which lie far out in many
+The model is run at the exploration points of `exploration_design`, which lie far out in many
 variables. Those that are unexpectedly in or near the event are followed up. The gradient there
 points to a probe, which lies as far from the medians as a region could and still matter. If the
 surrogate is wrong at the probe, and the event is near, the surrogate learns that run.
 
 A gradient does not show a jump. So if an exploration point's error is more than that of its
-gradient can explain, the gradients are given up.
+gradient can explain, the gradients are given up. So they are at the steep side of a narrow band,
+which a probe would pass over. The surrogate without gradients then starts from those points.
 """
 
 import math
@@ -15,6 +16,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from probfe.core.typing import Array
+from probfe.methods.active_learning.exploration_design import ExplorationDesign
 from probfe.methods.active_learning.gradients.surrogate import (
     GradientRun,
     GradientSurrogate,
@@ -24,6 +26,7 @@ from probfe.methods.active_learning.gradients.training_runs import (
     GradientsDoNotServe,
     GradientSource,
 )
+from probfe.methods.active_learning.missed_regions import Explorer
 from probfe.methods.common import exploration
 from probfe.methods.common.run_history import RunHistory
 from probfe.methods.common.weighted_samples import Event
@@ -32,6 +35,7 @@ from probfe.methods.common.weighted_samples import Event
 # space.
 _MAX_SAFE_SUSPECTS = 2  # Of the points outside the event, this many are followed up,
 _SUSPECT_SHORTFALL = 0.05  # if they lack this share of their predicted margin.
+_MAX_LEADS = 3  # So many such points are handed on, if the gradients are given up.
 _MAX_PROBES = 3  # from one exploration point
 _SAME_DIRECTION = 0.98  # the cosine above which a probe would repeat an earlier one
 # A hot spot that is much like the known one governs only to the side of it. So a probe lies at
@@ -41,6 +45,8 @@ _NOTABLE_SHIFT = 0.2  # The limit state is nearer than predicted if it is so by 
 _NOTABLE_GRADIENT_ERROR = 0.15  # and the gradient is off by this fraction.
 _REACH_ALLOWANCE = 0.5  # A limit state this far beyond a probe still matters.
 _NOTABLE_JUMP = 0.5
+_BEYOND_BAND = 1.0  # A narrow band has ended this far beyond its design point.
+_STEEP_FACTOR = 3  # The side of a band is this many times as steep as the response at the medians.
 
 
 @dataclass
@@ -59,14 +65,14 @@ class HiddenRegionSearch:
     is_complete: bool = True
     _directions: list[Array] = field(default_factory=list)
 
-    def explore(self, seed: int) -> bool:
+    def explore(self, explorer: Explorer) -> bool:
         """Run the exploration points. Return whether they showed the surrogate a new region."""
         runs = self.runs
         event = self.event
-        safe_u = runs.u[~event.contains(runs.values)]
-        points = exploration.choose_exploration_points(
-            runs.space, self._reach, safe_u, self._is_predicted_inside, seed, self.retreat
+        design = ExplorationDesign(
+            runs.space, self.probability, self._is_predicted_inside, self.retreat
         )
+        points = np.vstack(explorer.choose_points(design, event, runs))
         self.is_complete = len(points) <= runs.remaining
         runs.add_training_runs(points[: int(min(len(points), runs.remaining))])
 
@@ -74,6 +80,9 @@ class HiddenRegionSearch:
         size_before = len(self.surrogate)
         u = runs.u
         values = runs.values
+        shortfalls = self._shortfalls(u, values)
+        worst = np.argsort(-shortfalls, kind="stable")[:_MAX_LEADS]
+        explorer.leads = list(u[worst[shortfalls[worst] > _SUSPECT_SHORTFALL]])
         for row in np.flatnonzero(event.contains(values)).tolist():
             if not self._is_predicted_inside(u[[row]])[0]:
                 self._follow(u[row], is_inside=True)
@@ -121,6 +130,8 @@ class HiddenRegionSearch:
                 return
             if step == 0 and self._lies_beyond_a_jump(run, mode, slope):
                 raise GradientsDoNotServe
+            if step == 0 and self._lies_beside_a_band(run, mode, gradient):
+                raise GradientsDoNotServe
             if step and self._margins(run.values) < _REACH_ALLOWANCE * slope:
                 if self.surrogate.gradient_error(run, mode) > _NOTABLE_GRADIENT_ERROR:
                     self.surrogate.add_region(run, mode)
@@ -135,6 +146,22 @@ class HiddenRegionSearch:
         shortfall = self.event.side * (self.surrogate(run.u[None])[0, mode] - run.values[mode])
         explained = self.surrogate.gradient_error(run, mode) * np.linalg.norm(run.u)
         return bool(shortfall / slope > explained + _NOTABLE_JUMP)
+
+    def _lies_beside_a_band(self, run: GradientRun, mode: int, gradient: Array) -> bool:
+        """Return whether a steep slope leads into the event, and the event ends within reach.
+
+        This takes one run, on the ray of the tangent plane's design point and well beyond it.
+        """
+        slope = np.linalg.norm(gradient)
+        at_medians = gradient_in_u(self.runs.space, self.source.taken[0])[mode]
+        if slope < _STEEP_FACTOR * np.linalg.norm(at_medians):
+            return False
+        design_point = gradient * (gradient @ run.u - self._margins(run.values)) / slope**2
+        distance = np.linalg.norm(design_point)
+        if not 0 < distance < self._reach:
+            return False
+        u, values = self.runs.add_training_runs((1 + _BEYOND_BAND / distance) * design_point[None])
+        return len(u) > 0 and not self.event.contains(values)[0]
 
     def _turned_aside(self, direction: Array) -> Array:
         """Turn a direction away from the axis of the known region, if it is close to that."""

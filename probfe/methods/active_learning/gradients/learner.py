@@ -52,7 +52,7 @@ _DEFAULT_COV = 0.04  # as for any sampling of a costly model
 _INTEGRATION_COV_FRACTION = 1 / 4
 _BATCH = 4
 _MIN_TESTS = 8
-_RESERVE_FOR_EXPLORATION = 24  # Under `max_calls`, tests beyond the least leave this many runs.
+_RESERVE_FOR_EXPLORATION = 27  # Under `max_calls`, tests beyond the least leave this many runs.
 _MIN_TESTS_TO_GIVE_UP = 20
 _TEST_GROWTH = 0.25  # A batch of tests adds at least this fraction of those so far.
 _MAX_TESTS_AT_DEFAULT_COV = 500  # for each event; a smaller target allows more
@@ -95,7 +95,7 @@ def learn_events(
         with runs.on_one_thread():
             source = GradientSource(response, runs)
             learner = _Learner(
-                runs, source, explorer.seed, target_cov or _DEFAULT_COV, batch, runs_without
+                runs, source, explorer, target_cov or _DEFAULT_COV, batch, runs_without
             )
             return learner.learn_all(events)
     except GradientsDoNotServe:
@@ -124,7 +124,7 @@ class _Learner:
         self,
         runs: RunHistory,
         source: GradientSource,
-        seed: int,
+        explorer: Explorer,
         cov: float,
         batch: int | None,
         runs_without: int,
@@ -132,12 +132,12 @@ class _Learner:
         self._runs = runs
         self._source = source
         self._jumps = JumpSearch(runs, source)
-        self._seed = seed
+        self._explorer = explorer
         self._cov = cov
         self._tolerance = Z95 * cov * math.sqrt(1 - _INTEGRATION_COV_FRACTION**2)
         self._batch = max(batch or 0, _BATCH)
         self._size = len(runs.space)
-        self._generator = np.random.default_rng(seed)
+        self._generator = np.random.default_rng(explorer.seed)
         self._test_count = 0
         self._runs_without = runs_without
         (first,) = source.at(np.zeros((1, self._size)))
@@ -166,7 +166,8 @@ class _Learner:
         explored = self._runs.count - self._test_count - 1
         notes = [
             f"a surrogate learnt from {len(self._surrogate)} gradient(s), with {self._test_count} "
-            f"runs to test and correct it, and {explored} to explore, seed {self._seed}"
+            f"runs to test and correct it, and {explored} to explore, seed {self._explorer.seed}",
+            *self._explorer.notes(),
         ]
         if len(self._runs.failed):
             notes.append(
@@ -303,7 +304,7 @@ class _Learner:
         search = HiddenRegionSearch(
             rough.event, probability, self._surrogate, self._runs, self._source, retreat
         )
-        if search.explore(self._seed):
+        if search.explore(self._explorer):
             _LOGGER.debug("The exploration found a region that the surrogate had missed")
             progress.least_error = math.inf
             progress.fruitless_rounds = 0

@@ -1,0 +1,191 @@
+"""Exploration points that look for bands and corners, as well as for half-spaces.
+
+A hidden region of standard normal space is taken to have one of three shapes:
+
+- A *half-space*, as in `common.exploration`. A second hot spot gives one.
+- A *band* between two parallel planes, nearer to the origin than the known region. A resonance
+  gives one. Its width is that over which it changes the response, and not only where it fails.
+- A *corner*, in which two variables are both beyond a limit.
+
+Many regions of each shape are drawn at random, and those that hold an earlier run are dropped.
+Points are then chosen greedily, each to lie in as many of the rest as it can.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from probfe.core.typing import Array
+from probfe.methods.common import exploration
+from probfe.variables.transform import Space
+
+# These are heuristics. They were chosen by the share of random regions that the points lie in.
+_REGIONS = 1500  # of each shape
+_CANDIDATES = 500  # of each of the two kinds that suit bands
+_POINTS_PER_DRAW = 40  # After this many points, new regions and candidates are drawn.
+_BAND_WIDTHS = (0.2, 0.8)  # in standard deviations, for the first draw; later ones are narrower
+_NEAREST_BAND = 2.0  # Bands begin here, or halfway to the known region if that is nearer.
+_MIN_BETA = 1.5  # Bands reach at least this far, however likely the event is.
+_CORNER_DISTANCES = (0.6, 1.0)  # as multiples of the reliability index
+_CORNER_WEIGHT = 0.5  # against one for a half-space or a band
+_DENSE_BAND_SHARE = 0.25  # This share of the bands depends on all the variables.
+
+
+def band_distances(probability: float) -> tuple[float, float]:
+    """Return the distances from the origin between which a band could multiply a probability."""
+    beta = max(float(-special.ndtri(probability)), _MIN_BETA)
+    return min(beta / 2, _NEAREST_BAND), beta
+
+
+def share_of_bands_met(space: Space, u: Array, probability: float, width: float) -> float:
+    """Return the share of bands of this width, in one to three variables, that hold a point."""
+    generator = np.random.default_rng(0)
+    normals = exploration.sparse_normals(space, generator)
+    centres = generator.uniform(*band_distances(probability), len(normals))
+    return float(_in_bands(u, normals, centres, width).any(axis=0).mean())
+
+
+def _in_bands(u: Array, normals: Array, centres: Array, widths: Array | float) -> Array:
+    """Return whether each point, as a row, lies in each band, as a column."""
+    return np.abs(u @ normals.T - centres) <= widths / 2
+
+
+@dataclass(frozen=True, eq=False)
+class ExplorationDesign:
+    """The choice of exploration points for one event."""
+
+    space: Space
+    #: The event's probability so far. It decides how far out a region could matter.
+    probability: float
+    #: Returns, for an array of points, whether each is already expected inside the event.
+    known: Callable[[Array], Array]
+    #: A unit vector that leads away from the known region: see `choose_exploration_points`.
+    retreat: Array | None = None
+
+    def choose(self, safe_u: Array, further: int, seed: int) -> Array:
+        """Choose as many points as the half-spaces alone would take, and `further` more.
+
+        `safe_u` are the earlier runs outside the event. The most useful points come first.
+        """
+        points = exploration.choose_exploration_points(
+            self.space, self._reach, safe_u, self.known, seed, self.retreat
+        )
+        if not further:
+            return points
+        return self.choose_count(safe_u, len(points) + further, seed)
+
+    def choose_count(self, safe_u: Array, count: int, seed: int) -> Array:
+        """Choose this many points, or fewer if nearly all the space is in the known region."""
+        generator = np.random.default_rng([seed, len(safe_u)])
+        chosen = safe_u[:0]
+        while len(chosen) < count:
+            candidates = self._candidates(generator)
+            if len(candidates) == 0:
+                break
+            narrowing = 1 + len(chosen) / (2 * _POINTS_PER_DRAW)
+            earlier = np.vstack([safe_u, chosen])
+            covers = self._covers(candidates, earlier, narrowing, generator)
+            rows = _greedy_cover(covers, min(count - len(chosen), _POINTS_PER_DRAW))
+            chosen = np.vstack([chosen, candidates[rows]])
+        return chosen
+
+    @property
+    def _reach(self) -> float:
+        return exploration.hidden_region_distance(self.probability)
+
+    def _candidates(self, generator: np.random.Generator) -> Array:
+        """Draw points outside the known region, of three kinds.
+
+        The first suits half-spaces. In the second, each variable lies at a distance of its own,
+        which suits bands along one variable. In the third, the signs are random too, but all the
+        distances of a point are near a common one.
+        """
+        shape = (_CANDIDATES, len(self.space))
+        nearest, _ = band_distances(self.probability)
+        limit = exploration.COORDINATE_LIMIT * self._reach
+        own = generator.uniform(nearest / 2, limit, shape)
+        common = generator.uniform(nearest, limit, (_CANDIDATES, 1))
+        distances = np.vstack([own, common * generator.uniform(0.85, 1, shape)])
+        corners = distances * generator.choice([-1, 1], distances.shape)
+        far = exploration.far_candidates(self.space, self._reach, generator)
+        points = np.vstack([far, exploration.limit_scores(self.space, corners, self._reach)])
+        if self.retreat is not None:
+            points = exploration.move_out(points, self.known, self._reach * self.retreat)
+        return points[~self.known(points)]
+
+    def _covers(
+        self, candidates: Array, earlier: Array, narrowing: float, generator: np.random.Generator
+    ) -> Array:
+        """Draw regions. Return, for each that is still hidden, its weight at each candidate in it.
+
+        The candidates are the rows, and the regions the columns.
+        """
+        u = np.vstack([candidates, earlier])
+        shapes = [
+            (1.0, self._half_spaces(u, generator)),
+            (1.0, self._bands(u, narrowing, generator)),
+            (_CORNER_WEIGHT, self._corners(u, generator)),
+        ]
+        columns = []
+        for weight, (holds, nearest_points) in shapes:
+            hidden = ~holds[len(candidates) :].any(axis=0) & ~self.known(nearest_points)
+            columns.append(np.float32(weight) * holds[: len(candidates), hidden])
+        return np.hstack(columns)
+
+    def _normals(self, dense_share: float, generator: np.random.Generator) -> Array:
+        """Draw unit normals. This share depends on all variables, and the rest on one to three."""
+        dense = generator.standard_normal((int(dense_share * _REGIONS), len(self.space)))
+        dense /= np.linalg.norm(dense, axis=1, keepdims=True)
+        sparse = generator.permutation(exploration.sparse_normals(self.space, generator))
+        return np.vstack([dense, sparse])[:_REGIONS]
+
+    # Each of these three draws regions. It returns whether each point lies in each region, and the
+    # point of each region that is nearest to the origin.
+
+    def _half_spaces(self, u: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+        normals = self._normals(0.5, generator)
+        return u @ normals.T >= self._reach, self._reach * normals
+
+    def _bands(
+        self, u: Array, narrowing: float, generator: np.random.Generator
+    ) -> tuple[Array, Array]:
+        normals = self._normals(_DENSE_BAND_SHARE, generator)
+        centres = generator.uniform(*band_distances(self.probability), len(normals))
+        widths = generator.uniform(*_BAND_WIDTHS, len(normals)) / narrowing
+        return _in_bands(u, normals, centres, widths), centres[:, None] * normals
+
+    def _corners(self, u: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+        size = len(self.space)
+        if size == 1:
+            return self._half_spaces(u, generator)
+        first = generator.integers(size, size=_REGIONS)
+        second = (first + generator.integers(1, size, size=_REGIONS)) % size
+        axes = self.space._gradient_in_u(np.eye(size))
+        _, beta = band_distances(self.probability)
+        distances = beta * generator.uniform(*_CORNER_DISTANCES, _REGIONS)
+        angles = generator.uniform(0, math.pi / 2, _REGIONS)
+        holds = np.full((len(u), _REGIONS), True)
+        tips = np.zeros((_REGIONS, size))
+        for variables, shares in ((first, np.cos(angles)), (second, np.sin(angles))):
+            normals = axes[variables] * generator.choice([-1, 1], (_REGIONS, 1))
+            holds &= u @ normals.T >= distances * shares
+            tips += (distances * shares)[:, None] * normals
+        return holds, tips
+
+
+def _greedy_cover(covers: Array, count: int) -> list[int]:
+    """Choose `count` different rows, each with the greatest sum over the columns not yet met."""
+    chosen: list[int] = []
+    gains = covers.sum(axis=1)
+    unmet = np.full(covers.shape[1], True)
+    for _ in range(min(count, len(covers))):
+        best = int(gains.argmax())
+        chosen.append(best)
+        met = unmet & (covers[best] > 0)
+        unmet &= ~met
+        gains -= covers[:, met].sum(axis=1)
+        gains[best] = -np.inf
+    return chosen
