@@ -6,14 +6,14 @@ among those whose branches meet at their borders.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import distance
 
 from probfe.core.typing import Array
-from probfe.methods.active_learning.gaussian_process import GaussianProcess, Points
+from probfe.methods.active_learning.gaussian_process import GaussianProcess, Hyperparameters, Points
 from probfe.methods.active_learning.hyperparameter_fit import fit_polynomial_process, fit_process
 from probfe.methods.active_learning.kink_detection import Partition, find_partitions
 
@@ -28,6 +28,47 @@ _MIN_DISTANCE = 1e-9  # This avoids a division by zero where two runs coincide.
 
 
 @dataclass(frozen=True, eq=False)
+class BranchPrediction:
+    """The `ModePrediction` of a `PiecewiseGP`."""
+
+    branches: tuple[GaussianProcess, ...]
+    #: The index of the branch that made each prediction.
+    labels: Array
+    #: The mean, its standard deviation (std) and that of the noise, in the branch's warped values.
+    means: Array
+    stds: Array
+    noise_stds: Array
+
+    def values(self, shift: float = 0.0) -> Array:
+        """Return the values, `shift` stds above their medians."""
+        return self._by_branch(Hyperparameters.unwarp, self.means + shift * self.stds)
+
+    def stds_above(self, level: float) -> Array:
+        """Return by how many stds each prediction lies above a level."""
+        warped = self._by_branch(Hyperparameters.warp, np.full(len(self.means), level))
+        return (self.means - warped) / self.stds
+
+    def sources(self, level: float) -> Array:
+        """Return the branch of each prediction, which is the source of its error."""
+        return self.labels
+
+    def errors(self, observed: Array) -> Array:
+        """Return by how many stds some runs are off, in either direction, allowing for noise."""
+        warped = self._by_branch(Hyperparameters.warp, observed)
+        return np.abs(self.means - warped) / np.hypot(self.stds, self.noise_stds)
+
+    def _by_branch(
+        self, convert: Callable[[Hyperparameters, Array], Array], numbers: Array
+    ) -> Array:
+        """Convert each number with the hyperparameters of the branch that it belongs to."""
+        converted = np.empty(len(numbers))
+        for index, branch in enumerate(self.branches):
+            rows = self.labels == index
+            converted[rows] = convert(branch.hyperparameters, numbers[rows])
+        return converted
+
+
+@dataclass(frozen=True, eq=False)
 class PiecewiseGP:
     """A Gaussian process for each piece of a partition; or, with no partition, a single one."""
 
@@ -38,6 +79,25 @@ class PiecewiseGP:
     partition: Partition | None
     #: The sum of the branches' costs and of a price for the partition. Lower is better.
     cost: float
+
+    @classmethod
+    def single(cls, process: GaussianProcess) -> "PiecewiseGP":
+        """Return the surrogate that consists of one process."""
+        return cls(process, (process,), None, process.cost)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether it is split into pieces."""
+        return self.partition is not None
+
+    @property
+    def is_discontinuous(self) -> bool:
+        """Whether any branch has notable noise."""
+        return any(branch.noise_std > 0 for branch in self.branches)
+
+    def notes(self) -> list[str]:
+        """Say, for the result's notes, what is special about the response."""
+        return []
 
     def split(self, points: Points) -> Iterator[tuple[int, Array | slice]]:
         """Yield the index of each branch that serves any of the points, and the rows it serves."""
@@ -59,6 +119,23 @@ class PiecewiseGP:
             values[rows] = branch.hyperparameters.unwarp(means)
         return values
 
+    def predict(self, points: Points, noise: Array | None, inflation: float) -> BranchPrediction:
+        """Predict the response, with its standard deviations multiplied by `inflation`."""
+        labels = np.zeros(len(points), int)
+        means, stds, noise_stds = np.empty((3, len(points)))
+        for index, rows in self.split(points):
+            branch = self.branches[index]
+            labels[rows] = index
+            means[rows], stds[rows] = branch.predict(points[rows])
+            noise_stds[rows] = branch.noise_std
+        if noise is not None:
+            means += noise * noise_stds
+        return BranchPrediction(self.branches, labels, means, stds * inflation, noise_stds)
+
+    def covariance(self, source: int, points: Points) -> Array:
+        """Return the covariance of one branch's errors at some points."""
+        return self.branches[source].covariance(points)
+
 
 def fit_piecewise(
     points: Points, values: Array, previous: PiecewiseGP | None, restart: bool, find_kinks: bool
@@ -76,7 +153,7 @@ def fit_piecewise(
     if previous_partition is not None:
         partitions.append(previous_partition)
 
-    fits = [PiecewiseGP(unsplit, (unsplit,), None, unsplit.cost)]
+    fits = [PiecewiseGP.single(unsplit)]
     for partition in _distinct(partitions, points):
         fits.append(_fit_branches(unsplit, partition, points, values, previous, restart))
     fits.sort(key=lambda fit: fit.cost)

@@ -1,25 +1,26 @@
 """The surrogate of all failure modes, as a function of points u in standard normal space.
 
-Each mode has its own piecewise Gaussian process, which is fitted again whenever runs are added. The
-surrogate also records how far new runs lay from its predictions, and inflates its standard
+Each mode has its own surrogate, which is fitted again whenever runs are added. It is a Gaussian
+process, unless the runs show a plateau (see `plateaus`), jumps (`jumps`) or kinks (`piecewise_gp`).
+The surrogate also records how far new runs lay from its predictions, and inflates its standard
 deviations (stds) if those errors show them to be too small.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from probfe.core.typing import Array
 from probfe.methods.active_learning.coordinates import Coordinates
-from probfe.methods.active_learning.gaussian_process import Hyperparameters, Points
-from probfe.methods.active_learning.piecewise_gp import PiecewiseGP, fit_piecewise
+from probfe.methods.active_learning.gaussian_process import Points
+from probfe.methods.active_learning.mode_surrogate import FitPlan, ModePrediction, ModeSurrogate
+from probfe.methods.active_learning.plateaus import fit_with_plateaus
 from probfe.variables.transform import Space
 
 # These are heuristics, chosen on benchmarks/problems.json.
 _RESTART_GROWTH = 1.2  # The fit restarts each time the number of runs has grown by this factor.
 _KINK_SEARCH_GROWTH = 1.04  # Kinks are searched for at most this often, unless the fit restarts.
-_KINK_ERROR_STDS = 3  # A prediction that is off by more than this suggests a kink.
+_KINK_ERROR_STDS = 3  # A prediction that is off by more than this suggests a kink or a jump.
 _RECORDED_ERRORS = 10  # The stds are inflated by this many of the latest errors,
 _MAX_ERROR_STDS = 6  # each of which counts as this many stds at the most.
 
@@ -28,52 +29,34 @@ _MAX_ERROR_STDS = 6  # each of which counts as this many stds at the most.
 class ProcessPrediction:
     """The `Prediction` of a `ProcessSurrogate`."""
 
-    modes: list[PiecewiseGP]
-    #: The index of the branch that made the prediction.
-    branches: Array
-    #: The mean, its std and the std of the noise, in that branch's warped values.
-    means: Array
-    stds: Array
-    noise_stds: Array
+    modes: list[ModePrediction]
 
     def values(self, shift: float = 0.0) -> Array:
         """Return the values of the modes, `shift` stds above their medians."""
-        return self._by_branch(Hyperparameters.unwarp, self.means + shift * self.stds)
+        return np.column_stack([mode.values(shift) for mode in self.modes])
 
     def stds_above(self, level: float) -> Array:
         """Return by how many stds each prediction lies above a level."""
-        warped = self._by_branch(Hyperparameters.warp, np.full(self.means.shape, level))
-        return (self.means - warped) / self.stds
+        return np.column_stack([mode.stds_above(level) for mode in self.modes])
 
     def sources(self, level: float) -> Array:
-        """Return the branch of each prediction, which is the source of its error."""
-        return self.branches
+        """Return the number of the source whose error could most easily change the level's side."""
+        return np.column_stack([mode.sources(level) for mode in self.modes])
 
     def errors(self, observed: Array) -> Array:
         """Return by how many stds some runs are off, in either direction, allowing for noise."""
-        warped = self._by_branch(Hyperparameters.warp, observed)
-        return np.abs(self.means - warped) / np.hypot(self.stds, self.noise_stds)
-
-    def _by_branch(
-        self, convert: Callable[[Hyperparameters, Array], Array], numbers: Array
-    ) -> Array:
-        """Convert each number with the hyperparameters of the branch that it belongs to."""
-        converted = np.empty(numbers.shape)
-        for column, mode in enumerate(self.modes):
-            for index, branch in enumerate(mode.branches):
-                rows = self.branches[:, column] == index
-                converted[rows, column] = convert(branch.hyperparameters, numbers[rows, column])
-        return converted
+        pairs = zip(self.modes, observed.T, strict=True)
+        return np.column_stack([mode.errors(column) for mode, column in pairs])
 
 
 class ProcessSurrogate:
-    """A `Surrogate` with a piecewise Gaussian process for each failure mode."""
+    """A `Surrogate` with a `ModeSurrogate` for each failure mode."""
 
     def __init__(self, space: Space, mode_count: int) -> None:
         self._coordinates = Coordinates(space)
         self.u = np.empty((0, len(space)))
         self.values = np.empty((0, mode_count))
-        self.modes: list[PiecewiseGP] = []
+        self.modes: list[ModeSurrogate] = []
         #: By how many uninflated stds each of the latest test runs differed from its prediction.
         self._errors = np.empty((0, mode_count))
         self._runs_at_restart = 0
@@ -90,38 +73,26 @@ class ProcessSurrogate:
     def predict(self, u: Array, noise: Array | None = None) -> ProcessPrediction:
         """Predict each mode, with its uncertainty."""
         points = self.points(u)
-        shape = (len(u), len(self.modes))
-        branches = np.zeros(shape, int)
-        means = np.empty(shape)
-        stds = np.empty(shape)
-        noise_stds = np.empty(shape)
-        for column, mode in enumerate(self.modes):
-            for index, rows in mode.split(points):
-                branch = mode.branches[index]
-                branches[rows, column] = index
-                means[rows, column], stds[rows, column] = branch.predict(points[rows])
-                noise_stds[rows, column] = branch.noise_std
-        if noise is not None:
-            means += noise[:, None] * noise_stds
-        return ProcessPrediction(self.modes, branches, means, stds * self._inflation(), noise_stds)
+        pairs = zip(self.modes, self._inflation(), strict=True)
+        return ProcessPrediction([mode.predict(points, noise, factor) for mode, factor in pairs])
 
     def covariance(self, mode: int, source: int, u: Array) -> Array:
-        """Return the covariance of one branch's errors at some points."""
-        return self.modes[mode].branches[source].covariance(self.points(u))
+        """Return the covariance of one source's errors at some points."""
+        return self.modes[mode].covariance(source, self.points(u))
 
     @property
     def is_discontinuous(self) -> bool:
-        """Whether any mode has notable noise."""
-        return any(branch.noise_std > 0 for mode in self.modes for branch in mode.branches)
+        """Whether any mode has notable noise or a classifier."""
+        return any(mode.is_discontinuous for mode in self.modes)
 
     def notes(self) -> list[str]:
         """Say, for the result's notes, what is special about the response."""
-        return []
+        return list(dict.fromkeys(note for mode in self.modes for note in mode.notes()))
 
     @property
     def has_kinks(self) -> bool:
-        """Whether any mode is split into pieces."""
-        return any(mode.partition is not None for mode in self.modes)
+        """Whether any mode is split into pieces at kinks."""
+        return any(mode.has_kinks for mode in self.modes)
 
     def add(self, u: Array, values: Array, as_test: bool = False) -> None:
         """Add runs and fit again. With `as_test`, first record how well they were predicted."""
@@ -151,7 +122,7 @@ class ProcessSurrogate:
         modes = []
         for column, values in enumerate(self.values.T):
             previous = self.modes[column] if self.modes else None
-            modes.append(fit_piecewise(points, values, previous, restart, find_kinks))
+            modes.append(fit_with_plateaus(points, values, previous, FitPlan(restart, find_kinks)))
         self.modes = modes
 
     def _inflation(self) -> Array:

@@ -1,0 +1,228 @@
+"""The surrogate of one failure mode whose response may jump, as when a joint slips.
+
+Each run has a label for each jump, which says whether it lies beyond it. `jump_detection` proposes
+the labels. They become further variables of a single Gaussian process. So pieces that differ only
+by a step or a factor share their runs, and pieces that differ in shape get a short length scale
+along the label. A classifier for each jump learns the labels as a function of the variables.
+
+The jumps are kept only if they explain the runs better than a continuous surrogate does, and if the
+pieces really are apart at their borders. That tells a jump from a kink, and from noise.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+from scipy.spatial import distance
+
+from probfe.core.typing import Array
+from probfe.methods.active_learning.classifier import Classifier, fit_classifier
+from probfe.methods.active_learning.gaussian_process import GaussianProcess, Points
+from probfe.methods.active_learning.hyperparameter_fit import fit_process
+from probfe.methods.active_learning.jump_detection import find_jumps, has_enough_runs, label_cost
+from probfe.methods.active_learning.mode_surrogate import (
+    Alternative,
+    BorderPrediction,
+    FitPlan,
+    ModeSurrogate,
+)
+from probfe.methods.active_learning.piecewise_gp import PiecewiseGP, fit_piecewise
+
+# All these constants are heuristics. A standard deviation is called a std.
+_LABEL_COORDINATE = 3.0  # A jump is expected to do about as much as three stds of a variable.
+_COST_PER_JUMP = 8.0  # in log likelihood: about what the choice of labels gains by chance
+_MIN_STEP_STDS = 4.0  # The pieces are apart where they differ by this many stds, with the noise.
+_MIN_APART_FRACTION = 0.8  # They must be so, in one direction, along this much of the border.
+
+
+@dataclass(frozen=True, eq=False)
+class _LabelledFit:
+    """A process that is fitted to the runs, with their labels as further variables."""
+
+    labels: Array
+    process: GaussianProcess
+
+    @property
+    def cost(self) -> float:
+        """The cost of the process and of the labels, to compare with a continuous surrogate's."""
+        return self.process.cost + label_cost(self.labels) + _COST_PER_JUMP * self.labels.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class JumpSurrogate:
+    """A `ModeSurrogate` with a classifier for each jump.
+
+    Its sources of error are the classifiers, and then the process in each piece. A piece's number
+    has its labels as binary digits.
+    """
+
+    fit: _LabelledFit
+    classifiers: list[Classifier]
+    #: The latest fit without jumps, which may lack the newest runs. The next one starts here.
+    continuous: PiecewiseGP
+    has_kinks = False
+    is_discontinuous = True
+
+    def values(self, points: Points, noise: Array | None = None) -> Array:
+        """Predict the median at each point, given the noise in its own stds."""
+        means = np.column_stack([border.mean(points.scores) for border in self.classifiers])
+        return PiecewiseGP.single(self.fit.process).values(_labelled(points, means > 0), noise)
+
+    def predict(self, points: Points, noise: Array | None, inflation: float) -> BorderPrediction:
+        """Predict the response in each point's own piece, and beyond each of the borders."""
+        scores = self._border_scores(points) / inflation
+        process = PiecewiseGP.single(self.fit.process)
+        count = len(self.classifiers)
+
+        def alternative(labels: Array, distances: Array, border: int) -> Alternative:
+            prediction = process.predict(_labelled(points, labels), noise, inflation)
+            pieces = labels @ 2 ** np.arange(count)
+            in_pieces = replace(prediction, branches=process.branches * 2**count, labels=pieces)
+            return Alternative(in_pieces, distances, border)
+
+        alternatives = [alternative(scores > 0, np.zeros(len(points)), 0)]
+        for border, crossed in enumerate(np.eye(count, dtype=bool)):
+            distances = np.abs(scores[:, border])
+            alternatives.append(alternative((scores > 0) ^ crossed, distances, border))
+        return BorderPrediction(alternatives, np.zeros(len(points), int), count)
+
+    def covariance(self, source: int, points: Points) -> Array:
+        """Return the covariance of one source's errors at some points."""
+        count = len(self.classifiers)
+        if source < count:
+            return self.classifiers[source].covariance(points.scores)
+        labels = ((source - count) >> np.arange(count)) & 1
+        return self.fit.process.covariance(_labelled(points, labels))
+
+    def notes(self) -> list[str]:
+        """Say how many jumps were found."""
+        note = f"the response has {len(self.classifiers)} jump(s); a classifier learnt where"
+        return [note, *PiecewiseGP.single(self.fit.process).notes()]
+
+    def assign(self, points: Points, values: Array) -> Array:
+        """Return the labels of its own runs, and the likeliest labels of the runs after them."""
+        known = self.fit.labels
+        points = points[len(known) :]
+        process = self.fit.process
+        warped = process.hyperparameters.warp(values[len(known) :])
+        scores = self._border_scores(points)
+        pieces = np.array(list(itertools.product([False, True], repeat=known.shape[1])))
+        costs = []
+        for labels in pieces:
+            means, stds = process.predict(_labelled(points, labels))
+            stds = np.hypot(stds, process.noise_std)
+            # Both parts have heavy tails, since either prediction may be too sure of itself.
+            misfit = np.log(stds) + 2 * np.log1p(((warped - means) / stds) ** 2)
+            surprise = -special.log_ndtr(np.where(labels, scores, -scores)).sum(axis=1)
+            costs.append(misfit + np.log1p(surprise))
+        return np.vstack([known, pieces[np.argmin(costs, axis=0)]])
+
+    def _border_scores(self, points: Points) -> Array:
+        """Return by how many stds each point lies beyond each border, with a column for each."""
+        predictions = [border.predict(points.scores) for border in self.classifiers]
+        return np.column_stack([means / stds for means, stds in predictions])
+
+
+def _labelled(points: Points, labels: Array) -> Points:
+    """Append labels to the coordinates: a row of them for each point, or one row for all."""
+    columns = _LABEL_COORDINATE * np.broadcast_to(labels, (len(points), labels.shape[-1]))
+    return Points(np.hstack([points.scores, columns]), np.hstack([points.physical, columns]))
+
+
+def fit_with_jumps(
+    points: Points, values: Array, previous: ModeSurrogate | None, plan: FitPlan
+) -> PiecewiseGP | JumpSurrogate:
+    """Fit a surrogate that is continuous or has jumps, whichever explains the runs better.
+
+    It starts from the `previous` one, if that is of either kind. The runs of that one come first.
+    """
+    jumping = previous if isinstance(previous, JumpSurrogate) else None
+    start = previous if isinstance(previous, PiecewiseGP) else None
+    fits = []
+    if jumping is not None:
+        start = jumping.continuous
+        labels = jumping.assign(points, values)
+        fits.append(_fit_labelled(points, values, labels, jumping, plan.restart))
+        if not plan.find_pieces:
+            return _with_classifiers(fits[0], points, start, jumping, plan.restart)
+
+    continuous = fit_piecewise(points, values, start, plan.restart, plan.find_pieces)
+    if not plan.find_pieces:
+        return continuous
+    labels = _propose_labels(points, values, continuous, fits[0] if fits else None)
+    if labels is not None:
+        fits.append(_fit_labelled(points, values, labels, jumping, restart=True))
+    for fit in sorted(fits, key=lambda fit: fit.cost):
+        if fit.cost < continuous.cost and _pieces_are_apart(fit, points):
+            return _with_classifiers(fit, points, continuous, jumping, plan.restart)
+    return continuous
+
+
+def _propose_labels(
+    points: Points, values: Array, continuous: PiecewiseGP, current: _LabelledFit | None
+) -> Array | None:
+    """Return new labels that promise a better fit than those so far, or None."""
+    kernel = continuous.unsplit.hyperparameters
+    cost = continuous.cost
+    if current is not None and current.cost < cost:
+        kernel = current.process.hyperparameters
+        kernel = replace(kernel, vector=kernel.vector[: -current.labels.shape[1]])
+        cost = current.cost
+    proposal = find_jumps(points, values, kernel, current.labels if current else None)
+    if proposal is None or proposal.cost > cost:
+        return None
+    if current is not None and np.array_equal(proposal.labels, current.labels):
+        return None
+    return proposal.labels
+
+
+def _fit_labelled(
+    points: Points, values: Array, labels: Array, previous: JumpSurrogate | None, restart: bool
+) -> _LabelledFit:
+    start = None
+    if previous is not None and len(previous.classifiers) == labels.shape[1]:
+        start = previous.fit.process.hyperparameters
+    return _LabelledFit(labels, fit_process(_labelled(points, labels), values, start, restart))
+
+
+def _pieces_are_apart(fit: _LabelledFit, points: Points) -> bool:
+    """Return whether the process steps clearly, and in one direction, across each border.
+
+    A border is tested halfway between each run of its smaller side and the nearest run across it.
+    At a kink, the step at such points is small and has either sign.
+    """
+    if not has_enough_runs(fit.labels):
+        return False
+    process = fit.process
+    for border, beyond in enumerate(fit.labels.T):
+        smaller = beyond if beyond.mean() < 0.5 else ~beyond
+        nearest = distance.cdist(points.scores[smaller], points.scores[~smaller]).argmin(axis=1)
+        halfway = points[smaller].interpolate(points[~smaller][nearest], np.full(len(nearest), 0.5))
+        labels = fit.labels[smaller]
+        own_means, own_stds = process.predict(_labelled(halfway, labels))
+        labels[:, border] ^= True
+        other_means, other_stds = process.predict(_labelled(halfway, labels))
+        stds = np.sqrt(own_stds**2 + other_stds**2 + process.noise_std**2)
+        steps = (own_means - other_means) / stds
+        if (np.sign(np.median(steps)) * steps > _MIN_STEP_STDS).mean() < _MIN_APART_FRACTION:
+            return False
+    return True
+
+
+def _with_classifiers(
+    fit: _LabelledFit,
+    points: Points,
+    continuous: PiecewiseGP,
+    previous: JumpSurrogate | None,
+    restart: bool,
+) -> JumpSurrogate:
+    """Fit a classifier to the labels of each jump, from the previous one with the same labels."""
+    classifiers = []
+    for labels in fit.labels.T:
+        start = None
+        for classifier in previous.classifiers if previous else []:
+            if np.array_equal(classifier.labels, labels[: len(classifier.labels)]):
+                start = classifier
+        classifiers.append(fit_classifier(points.scores, labels, start, restart))
+    return JumpSurrogate(fit, classifiers, continuous)
