@@ -139,6 +139,8 @@ def fit_with_jumps(
     """
     jumping = previous if isinstance(previous, JumpSurrogate) else None
     start = previous if isinstance(previous, PiecewiseGP) else None
+    if start is not None and start.is_discontinuous and not plan.restart:
+        plan = plan._replace(find_pieces=False)  # With noise, a poor prediction is no news.
     fits = []
     if jumping is not None:
         start = jumping.continuous

@@ -25,13 +25,17 @@ class FitPlan(NamedTuple):
 class ModePrediction(Protocol):
     """A `Prediction` of one mode. Each array has an entry for each point."""
 
-    def values(self, shift: float = 0.0) -> Array: ...
+    def values(self, shift: float = 0.0) -> Array:
+        """Return the values, `shift` stds above their medians."""
 
-    def stds_above(self, level: float) -> Array: ...
+    def stds_above(self, level: float) -> Array:
+        """Return by how many stds each prediction lies above a level."""
 
-    def sources(self, level: float) -> Array: ...
+    def sources(self, level: float) -> Array:
+        """Return the number of the source whose error could most easily change the level's side."""
 
-    def errors(self, observed: Array) -> Array: ...
+    def errors(self, observed: Array) -> Array:
+        """Return by how many stds some runs are off, in either direction, allowing for noise."""
 
 
 class ModeSurrogate(Protocol):
@@ -43,15 +47,19 @@ class ModeSurrogate(Protocol):
     def predict(self, points: Points, noise: Array | None, inflation: float) -> ModePrediction:
         """Predict the mode, with its stds multiplied by `inflation`."""
 
-    def covariance(self, source: int, points: Points) -> Array: ...
+    def covariance(self, source: int, points: Points) -> Array:
+        """Return the covariance of one source's errors at some points, in any unit."""
 
     @property
-    def has_kinks(self) -> bool: ...
+    def has_kinks(self) -> bool:
+        """Whether it is split into pieces at kinks."""
 
     @property
-    def is_discontinuous(self) -> bool: ...
+    def is_discontinuous(self) -> bool:
+        """Whether it has notable noise or a classifier."""
 
-    def notes(self) -> list[str]: ...
+    def notes(self) -> list[str]:
+        """Say, for the result's notes, what is special about the response."""
 
 
 class Alternative(NamedTuple):

@@ -97,7 +97,9 @@ class PiecewiseGP:
 
     def notes(self) -> list[str]:
         """Say, for the result's notes, what is special about the response."""
-        return []
+        if not self.is_discontinuous:
+            return []
+        return ["the response has noise, which was integrated as one more random variable"]
 
     def split(self, points: Points) -> Iterator[tuple[int, Array | slice]]:
         """Yield the index of each branch that serves any of the points, and the rows it serves."""
@@ -130,7 +132,9 @@ class PiecewiseGP:
             noise_stds[rows] = branch.noise_std
         if noise is not None:
             means += noise * noise_stds
-        return BranchPrediction(self.branches, labels, means, stds * inflation, noise_stds)
+        # Real noise is fitted to the errors, and so has taken them up already.
+        stds *= np.where(noise_stds > 0, 1, inflation)
+        return BranchPrediction(self.branches, labels, means, stds, noise_stds)
 
     def covariance(self, source: int, points: Points) -> Array:
         """Return the covariance of one branch's errors at some points."""

@@ -100,7 +100,9 @@ class ProcessSurrogate:
             return
         suspect_kink = True
         if as_test:
-            errors = self.predict(u).errors(values) * self._inflation()
+            points = self.points(u)
+            uninflated = ProcessPrediction([mode.predict(points, None, 1) for mode in self.modes])
+            errors = uninflated.errors(values)
             self._errors = np.vstack([self._errors, errors])[-max(_RECORDED_ERRORS, len(u)) :]
             suspect_kink = errors.max() > _KINK_ERROR_STDS
         self.u = np.vstack([self.u, u])
