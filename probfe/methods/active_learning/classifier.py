@@ -21,7 +21,9 @@ from probfe.core.typing import Array
 _QUADRATIC, _MATERN, _LENGTH, _WHITE = range(4)
 _RELEVANCES = slice(4, None)
 
-# All these constants are heuristics. The latent function has a slope of about one.
+_BLOCK_NUMBERS = 100_000  # points times runs in one block, which then fits in the cache
+
+# All the other constants are heuristics. The latent function has a slope of about one.
 _CONSTANT_VARIANCE = 10.0  # so that a border lies about three units from the origin
 _PRIOR_MEANS = np.log([3e-4, 0.01, 3.0, 1e-6])  # The parameters have normal priors.
 _PRIOR_STDS = np.array([2.0, 3.0, 0.6, 3.0])
@@ -39,6 +41,7 @@ _MAX_SWEEPS = 30
 _DAMPING = 0.6  # All sites are updated at once, each by this share of its change.
 _SWEEP_TOLERANCE = 0.03  # on the change of the posterior mean at any run, in its stds
 _NEGLIGIBLE_SITE = 1e-4  # A site with a smaller share of the posterior precision is left out.
+_SCALE_RESERVE = 1.0  # With few runs, this keeps some of the uncertainty of the scale.
 _MIN_CAVITY_SHARE = 1e-6  # of the posterior precision, against round-off
 _MIN_SCORE = -30.0  # Below this, round-off spoils the moments of a truncated normal distribution.
 
@@ -117,21 +120,33 @@ class Classifier:
 
     def mean(self, features: Array) -> Array:
         """Predict the latent function at each row of features."""
-        return self._kernel(features, self.features[self._active]) @ self._coefficients
+        block = _BLOCK_NUMBERS // max(len(self._active), 1)
+        blocks = np.array_split(features, len(features) // block + 1)
+        runs = self.features[self._active]
+        return np.concatenate([self._kernel(rows, runs) @ self._coefficients for rows in blocks])
 
     def predict(self, features: Array) -> tuple[Array, Array]:
         """Return the mean and the std of the latent function. The std includes `noise_std`."""
         cross = self._kernel(features, self.features[self._active])
-        explained = ((cross @ self._whitener.T) ** 2).sum(axis=1)
+        explained = (self._explained(cross) ** 2).sum(axis=1)
         variances = np.maximum(self._kernel.variances(features) - explained, self._kernel.white)
         return cross @ self._coefficients, np.sqrt(variances)
 
     def covariance(self, features: Array) -> Array:
         """Return the covariance of the latent function's errors at the rows of features."""
-        whitened = self._kernel(features, self.features[self._active]) @ self._whitener.T
+        whitened = self._explained(self._kernel(features, self.features[self._active]))
         covariance = self._kernel(features, features) - whitened @ whitened.T
         np.fill_diagonal(covariance, np.diag(covariance).clip(0) + self._kernel.white)
         return covariance
+
+    def _explained(self, cross: Array) -> Array:
+        """Return the factor F for which F F' is the prior covariance minus the posterior's.
+
+        A multiple of the latent function gives the same labels, so the uncertainty of its scale
+        means nothing. The last column takes that out, by fixing the part along the mean.
+        """
+        means = cross @ self._coefficients
+        return np.column_stack([cross @ self._whitener.T, means * self._scale_std])
 
     def _prior_covariance(self) -> Array:
         covariance = self._kernel(self.features, self.features)
@@ -149,6 +164,9 @@ class Classifier:
         if len(roots):
             self._whitener = linalg.solve_triangular(factor, self._whitener, lower=True)
         self._coefficients = self._whitener.T @ (self._whitener @ (shifts / precisions))
+        # The mean's squared length, in the metric of the posterior's precision, comes to this.
+        squared_length = shifts @ (prior[np.ix_(self._active, self._active)] @ self._coefficients)
+        self._scale_std = 1 / math.sqrt(max(squared_length, 0) + _SCALE_RESERVE)
 
     def _propagate(self, max_sweeps: int) -> None:
         """Update the sites until the posterior at the runs no longer changes."""

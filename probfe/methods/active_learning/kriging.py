@@ -22,7 +22,7 @@ from probfe.methods.active_learning.gradients import learner as gradient_learnin
 from probfe.methods.active_learning.loop import Learner, LearningOutcome, Status
 from probfe.methods.active_learning.missed_regions import Explorer
 from probfe.methods.base import Curve, Options, Response
-from probfe.methods.common import exploration, pointwise, weighted_samples
+from probfe.methods.common import pointwise, weighted_samples
 from probfe.methods.common.run_history import CountedFailures, RunHistory
 from probfe.methods.common.weighted_samples import Event, TailEstimate
 from probfe.results.distribution import DistributionResult
@@ -296,9 +296,8 @@ class Kriging(Options):
                 outcome = learner.learn(event, patience)
                 _LOGGER.info("Learning ended after %d runs: %s", runs.count, outcome.status.value)
                 tail, sampling_note = self._final_estimate(learner, outcome)
-                runs.raise_if_failed_within(
-                    exploration.negligible_radius(size, tail.probability or tail.high)
-                )
+                if sampling_note is None:
+                    tail = learner.failed_runs.mark(tail)
                 tails.append(tail)
                 if sampling_note is None:
                     warnings += _learning_warnings(outcome.status)
@@ -306,12 +305,12 @@ class Kriging(Options):
                     sampling_notes.append(sampling_note)
                     warnings += self._sampling_warnings(tail)
             count = min(_MOMENT_SAMPLES, _MAX_MOMENT_NUMBERS // size)
-            plain_values = learner.surrogate(learner.generator.standard_normal((count, size)))
+            plain_u = learner.generator.standard_normal((count, size))
+            plain_values = learner.failed_runs.smooth(plain_u)
 
         notes = [self._describe_runs(learner), *learner.surrogate.notes(), *sampling_notes]
         notes += explorer.notes()
-        if len(runs.failed):
-            notes.append(f"{len(runs.failed)} run(s) failed, too far out to change the answer")
+        notes += learner.failed_runs.notes()
         return EventEstimates(tails, plain_values, _distinct(warnings), _distinct(notes))
 
     def _final_estimate(self, learner: Learner, outcome: LearningOutcome) -> FinalEstimate:

@@ -4,6 +4,7 @@
 2. Refine: add the runs that most reduce the error of the probability, until it is within tolerance.
 3. Check: test the surrogate with runs on and near its limit state. A bad test leads back to 2.
 4. Explore: look for regions that the surrogate has missed. A new region leads back to 2.
+5. Review the runs that failed, if any. A region in which they fail also leads back to 2.
 
 The refinement is that of AK-MCS (active learning with kriging and Monte Carlo simulation; Echard,
 Gayton and Lemaire 2011). It works on importance samples of the surrogate, so that a rare event
@@ -12,6 +13,7 @@ costs no more than a likely one.
 
 import logging
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import partial
@@ -21,9 +23,11 @@ from scipy import stats
 
 from probfe.core.typing import Array
 from probfe.methods.active_learning.acquisition import EventTracker, SurrogateEstimate
+from probfe.methods.active_learning.failed_runs import FailedRunReview
+from probfe.methods.active_learning.interfaces import Surrogate
 from probfe.methods.active_learning.missed_regions import Explorer, RegionSearch
 from probfe.methods.active_learning.outputs import choose_surrogate
-from probfe.methods.common import exploration, weighted_samples
+from probfe.methods.common import weighted_samples
 from probfe.methods.common.gaussian_mixture import Mixture
 from probfe.methods.common.run_history import RunHistory
 from probfe.methods.common.weighted_samples import Z95, Event
@@ -48,7 +52,7 @@ _LEADING_VARIABLES = 20
 _DISCONTINUOUS_RUNS = 3  # The limit is this many times as high with noise or a classifier.
 _BASE_SEARCH_RUNS = 20  # An event is given up as not found after this, and two runs a variable,
 _NEGLIGIBLE_PROBABILITY = 1e-20  # or once the surrogate's uncertainty allows it less than this.
-_TOLERATED_FAILED_RUNS = 3  # until a run has confirmed the event
+_TOLERATED_FAILED_RUNS = 6  # If more fail for one event, they are reviewed before it has converged.
 
 # The checks.
 _MIN_CHECK_RUNS = 4  # A round has this many runs, and one more for every three variables,
@@ -65,6 +69,8 @@ class Status(Enum):
     NOT_FOUND = "the event was not found"
     STALLED = "the surrogate did not converge"
     OUT_OF_RUNS = "no runs were left"
+    #: This is never the end: the learning goes on once those runs have been reviewed.
+    INTERRUPTED = "many runs failed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +93,8 @@ class _Progress:
     run_limit: float
     #: The number of the surrogate's runs that do not count toward that limit.
     uncounted_runs: int
+    #: The number of runs that had failed at the start, or at the last review.
+    earlier_failed_runs: int
     #: The probability for which the last exploration was made.
     explored_probability: float = math.inf
     #: The error from each round of checks that still vouches for the surrogate.
@@ -95,6 +103,11 @@ class _Progress:
     def needs_exploration(self, probability: float) -> bool:
         """Return whether the event is so much rarer that regions farther out could matter."""
         return (probability or NOT_FOUND_BOUND) < self.explored_probability / 2
+
+    def allow_for_new_region(self, runs: int) -> None:
+        """Void the checks, and leave at least half of the limit after this many runs."""
+        self.check_errors.clear()
+        self.uncounted_runs = max(self.uncounted_runs, runs - int(self.run_limit / 2))
 
 
 class Learner:
@@ -106,14 +119,24 @@ class Learner:
         self.runs = runs
         self.target_cov = target_cov
         self.generator = np.random.default_rng(seed)
-        self.surrogate = choose_surrogate(runs.response)
+        self.failed_runs = FailedRunReview(
+            runs,
+            choose_surrogate(runs.response),
+            partial(self._run, "follow failed runs", step_back=False),
+            self.generator,
+        )
         self.explorer = explorer
         #: The number of runs that were made for each purpose.
-        self.run_counts = dict.fromkeys(("start", "refine", "explore", "check"), 0)
+        self.run_counts = Counter(dict.fromkeys(("start", "refine", "explore", "check"), 0))
         self._batch = batch
         self._size = len(runs.space)
         #: The relative half-width of the 95 % interval that is aimed at.
         self._tolerance = Z95 * target_cov
+
+    @property
+    def surrogate(self) -> Surrogate:
+        """The surrogate, which gains a classifier if runs fail where that may matter."""
+        return self.failed_runs.surrogate
 
     def start(self) -> None:
         """Fit the surrogate to the medians and to the first design."""
@@ -128,14 +151,29 @@ class Learner:
 
         `patience` scales the number of runs after which the surrogate is given up.
         """
-        tracker = EventTracker(self.surrogate, event, self.generator)
-        progress = _Progress(patience * _run_limit(self._size), len(self.surrogate))
+        self.failed_runs.begin(event)
+        run_limit = patience * _run_limit(self._size)
+        progress = _Progress(run_limit, len(self.surrogate), len(self.runs.failed))
+        while True:
+            tracker = EventTracker(self.surrogate, event, self.generator)
+            outcome = self._learn_until_review(tracker, progress)
+            if self._review_failed_runs(outcome.estimate, progress):
+                continue
+            if outcome.status is not Status.INTERRUPTED:
+                self.failed_runs.raise_if_region_matters(outcome.estimate, is_final=True)
+                return outcome
+
+    def _learn_until_review(self, tracker: EventTracker, progress: _Progress) -> LearningOutcome:
+        """Refine, check and explore until there is a reason to stop, or many runs have failed."""
         while True:
             estimate = self._estimate(tracker)
             status = self._stopping_status(estimate, progress)
             needs_exploration = progress.needs_exploration(estimate.probability)
             if self.runs.remaining < 1 and (needs_exploration or status is not Status.CONVERGED):
                 return LearningOutcome(estimate, tracker.density, Status.OUT_OF_RUNS)
+            new_failed_runs = len(self.runs.failed) - progress.earlier_failed_runs
+            if min(new_failed_runs, self.failed_runs.unreviewed) > _TOLERATED_FAILED_RUNS:
+                return LearningOutcome(estimate, tracker.density, Status.INTERRUPTED)
 
             if status is None:
                 could_improve = self._improve(estimate, progress)
@@ -149,8 +187,18 @@ class Learner:
                 check_error = progress.check_errors[-1] if progress.check_errors else 0.0
                 return LearningOutcome(estimate, tracker.density, status, check_error)
 
+    def _review_failed_runs(self, estimate: SurrogateEstimate, progress: _Progress) -> bool:
+        """Follow the runs that have failed. Return whether they show a further region to learn."""
+        if not self.failed_runs.unreviewed:
+            return False
+        has_region = self.failed_runs.review(estimate, estimate.probability or NOT_FOUND_BOUND)
+        progress.earlier_failed_runs = len(self.runs.failed)
+        if has_region:
+            progress.allow_for_new_region(len(self.surrogate))
+        return has_region
+
     def _estimate(self, tracker: EventTracker) -> SurrogateEstimate:
-        """Estimate and record the probability, and raise if a failed run lies where it matters."""
+        """Estimate and record the probability, and raise if runs fail where they may not."""
         estimate = tracker.estimate()
         if estimate.error <= self._tolerance:
             estimate = tracker.estimate(thorough=True)
@@ -167,13 +215,13 @@ class Learner:
             probability,
             estimate.error,
         )
-
-        many_failed = len(self.runs.failed) > _TOLERATED_FAILED_RUNS
-        if probability and (self._has_run_inside(estimate.event) or many_failed):
-            self.runs.raise_if_failed_within(exploration.negligible_radius(self._size, probability))
+        self.failed_runs.raise_if_region_matters(estimate, is_final=False)
         return estimate
 
     def _has_run_inside(self, event: Event) -> bool:
+        """Return whether a run, or a failed run that counts as a failure, is in the event."""
+        if self.runs.counts_failed_runs and event.side > 0:
+            return True
         return bool(event.contains(self.runs.values).any())
 
     def _stopping_status(self, estimate: SurrogateEstimate, progress: _Progress) -> Status | None:
@@ -216,8 +264,9 @@ class Learner:
     def _refine(self, estimate: SurrogateEstimate, progress: _Progress) -> bool:
         """Add the runs that most reduce the error. Return whether any could be made."""
         count = self._batch or max(1, len(self.surrogate) // _RUNS_PER_BATCH_POINT)
-        u, values = self._run("refine", estimate.refinement_points(count))
-        if len(u) == 0:
+        count_before = self.runs.count
+        u, values = self._run_near_limit_state("refine", estimate.refinement_points(count))
+        if self.runs.count == count_before:
             return False
         self.surrogate.add(u, values, as_test=True)
         # The surrogate has changed, so at least one more round of checks must follow.
@@ -231,14 +280,25 @@ class Learner:
         uncertainty allowed.
         """
         count = min(_MIN_CHECK_RUNS + self._size // 3, _MAX_CHECK_RUNS)
-        u, values = self._run("check", estimate.check_points(max(count, self._batch or 0)))
-        if len(u) == 0:
-            self.runs.raise_if_failed_within(math.inf)
-            return None
-        prediction = self.surrogate.predict(u)
-        effects = np.abs(estimate.error_effects(prediction.values(), values))
-        errors_in_stds = prediction.errors(values).max(axis=1)
+        failed_before = len(self.runs.failed)
+        points = estimate.check_points(max(count, self._batch or 0))
+        u, values = self._run_near_limit_state("check", points)
+        error = self._test_error(estimate, u, values) if len(u) else None
+        classified = self.failed_runs.classified
+        if classified is not None:
+            failed = self.runs.failed[failed_before:]
+            if classified.worst_misclassification(u, failed) > _BAD_PREDICTION_STDS:
+                error = None
         self.surrogate.add(u, values, as_test=True)
+        return error
+
+    def _test_error(self, estimate: SurrogateEstimate, u: Array, values: Array) -> float | None:
+        """Return the relative error that some successful runs imply, or None if they fail it."""
+        prediction = self.surrogate.predict(u)
+        errors_in_stds = prediction.errors(values).max(axis=1)
+        if self.failed_runs.classified is not None:
+            values = self.failed_runs.classified.with_region(u, values)
+        effects = np.abs(estimate.error_effects(prediction.values(), values))
         if ((effects > self._tolerance / 2) & (errors_in_stds > _BAD_PREDICTION_STDS)).any():
             return None
         return min(float(np.sqrt(np.mean(effects**2))), self._tolerance)
@@ -251,19 +311,26 @@ class Learner:
         search = RegionSearch(estimate.event, probability, self.surrogate, self.runs, run_model)
         if self.explorer.explore(search):
             _LOGGER.debug("The exploration found a region that the surrogate had missed")
-            progress.check_errors.clear()
-            # At least half of the limit is left for the new region.
-            uncounted_runs = len(self.surrogate) - int(progress.run_limit / 2)
-            progress.uncounted_runs = max(progress.uncounted_runs, uncounted_runs)
+            progress.allow_for_new_region(len(self.surrogate))
 
-    def _run(self, purpose: str, u: Array) -> tuple[Array, Array]:
+    def _run_near_limit_state(self, purpose: str, u: Array) -> tuple[Array, Array]:
+        """Run points that refine or check. If there is a classifier, failed runs are its data."""
+        if self.failed_runs.classified is None:
+            return self._run(purpose, u)
+        is_reviewed = not self.failed_runs.unreviewed
+        successful = self._run(purpose, u, step_back=False)
+        if is_reviewed:
+            self.failed_runs.accept_new_runs()
+        return successful
+
+    def _run(self, purpose: str, u: Array, step_back: bool = True) -> tuple[Array, Array]:
         """Run as many of the points as the budget allows. Return the successful runs' u and values.
 
-        A failed run is replaced by one nearer to the medians.
+        With `step_back`, a failed run is replaced by one nearer to the medians.
         """
         count_before = self.runs.count
         affordable = int(min(len(u), self.runs.remaining))
-        evaluated, values = self.runs.add_training_runs(u[:affordable])
+        evaluated, values = self.runs.add_training_runs(u[:affordable], step_back)
         self.run_counts[purpose] += self.runs.count - count_before
         return evaluated, values
 

@@ -13,20 +13,22 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
+from probfe.core.errors import ModelError
 from probfe.core.typing import Array
 from probfe.methods.base import Response
 from probfe.methods.common.weighted_samples import TailEstimate
 
 # These constants are heuristics.
-# Until the scale of the answer is known, failed runs may outnumber the others by this many.
+# Until the scale of the answer is known, failed runs may be twice the others, and this many more.
 _MAX_EXCESS_FAILED_RUNS = 30
 _MAX_ATTEMPTS = 4  # at a point, and then ever nearer the medians
 _STEP_BACK_FACTOR = 0.75  # on the distance from the medians, after each failed attempt
-_NEGLIGIBLE_FAILED_SHARE = 0.01  # of the probability: failed samples with less weight are dropped
+#: Failed runs are ignored if they stand for less than this share of the probability.
+NEGLIGIBLE_FAILED_SHARE = 0.01
 
 
 class CountedFailures(Exception):
-    """Runs failed where it matters, and count as failures. A surrogate cannot represent that."""
+    """Runs failed where it matters, and count as failures. The surrogate cannot learn where."""
 
 
 @functools.cache
@@ -53,6 +55,8 @@ class RunHistory:
         The points whose runs failed, apart from those of sampling.
     count : int
         How many runs have been attempted, for any purpose.
+    counts_failed_runs : bool
+        Whether failed runs have been found to matter, and are counted as failures.
     """
 
     def __init__(self, response: Response, most: float) -> None:
@@ -65,6 +69,7 @@ class RunHistory:
         self.values = np.empty((0, len(self.system.names)))
         self.failed = np.empty((0, len(self.space)))
         self.count = 0
+        self.counts_failed_runs = False
         self._thread_limiter: Any = None
 
     @property
@@ -109,13 +114,13 @@ class RunHistory:
         self.values = self.run_checked_within(math.inf, self.u)
         return self.values
 
-    def add_training_runs(self, u: Array) -> tuple[Array, Array]:
+    def add_training_runs(self, u: Array, step_back: bool = True) -> tuple[Array, Array]:
         """Add training runs, and return the points and values of those that succeeded.
 
-        In place of a failed run, another is tried on the way back to the medians.
+        With `step_back`, a failed run is followed by another on the way back to the medians.
         """
         first_new = len(self.u)
-        for _ in range(_MAX_ATTEMPTS):
+        for _ in range(_MAX_ATTEMPTS if step_back else 1):
             if not 0 < len(u) <= self.remaining:
                 break
             values = self.attempt(u)
@@ -124,7 +129,7 @@ class RunHistory:
             self.values = np.vstack([self.values, values[succeeded]])
             self.failed = np.vstack([self.failed, u[~succeeded]])
             u = _STEP_BACK_FACTOR * u[~succeeded]
-        if len(self.failed) > _MAX_EXCESS_FAILED_RUNS + len(self.u):
+        if step_back and len(self.failed) > _MAX_EXCESS_FAILED_RUNS + 2 * len(self.u):
             self.raise_if_failed_within(math.inf)
         return self.u[first_new:], self.values[first_new:]
 
@@ -141,7 +146,7 @@ class RunHistory:
         run_failed = np.isinf(sample.values[:, 0])
         if not run_failed.any():
             return tail
-        if sample.weights[run_failed].sum() > _NEGLIGIBLE_FAILED_SHARE * tail.probability:
+        if sample.weights[run_failed].sum() > NEGLIGIBLE_FAILED_SHARE * tail.probability:
             heaviest = np.argmax(sample.weights * run_failed)
             self.raise_unless_counted(sample.u[[heaviest]])
             return tail
@@ -154,7 +159,12 @@ class RunHistory:
             self.response.record(pf, bounds)
 
     def run_checked_within(self, radius: float, u: Array) -> Array:
-        """Run points. A failed run gives NaN, and is tolerated only beyond this radius."""
+        """Run points. A failed run gives NaN, and is tolerated only beyond this radius.
+
+        Once failed runs are counted as failures, one gives -inf wherever it is.
+        """
+        if self.counts_failed_runs:
+            return self.run_samples(u)
         values = self.attempt(u)
         self.failed = np.vstack([self.failed, u[np.isnan(values[:, 0])]])
         self.raise_if_failed_within(radius)
@@ -165,6 +175,20 @@ class RunHistory:
         distances = np.linalg.norm(self.failed, axis=1)
         if (distances <= radius).any():
             self.raise_unless_counted(self.failed[[distances.argmin()]])
+            raise CountedFailures
+
+    def raise_for_isolated_failure(self, point: Array, radius: float) -> None:
+        """Raise an error for a run that failed among successful ones, unless it can be ignored.
+
+        If such runs count as failures, only sampling can tell how often they occur. If they do
+        not, one is ignored beyond this radius.
+        """
+        try:
+            self.raise_unless_counted(point[None])
+        except ModelError:
+            if np.linalg.norm(point) <= radius:
+                raise
+        else:
             raise CountedFailures
 
     def raise_unless_counted(self, failed: Array) -> None:
