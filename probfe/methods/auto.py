@@ -23,7 +23,7 @@ from probfe.core import limits
 from probfe.core.errors import ConvergenceError
 from probfe.core.typing import Array
 from probfe.methods.active_learning import curve_loop
-from probfe.methods.active_learning.final_estimate import correct_surrogate, integrate_surrogate
+from probfe.methods.active_learning.final_estimate import correct_surrogate
 from probfe.methods.active_learning.kriging import (
     EventEstimates,
     FinalEstimate,
@@ -32,7 +32,7 @@ from probfe.methods.active_learning.kriging import (
 )
 from probfe.methods.active_learning.loop import Learner, LearningOutcome, Status
 from probfe.methods.base import Curve, Response
-from probfe.methods.common import weighted_samples
+from probfe.methods.common import gaussian_mixture, seen_runs, weighted_samples
 from probfe.methods.common.gaussian_mixture import Mixture
 from probfe.methods.common.run_history import CountedFailures, RunHistory
 from probfe.methods.common.weighted_samples import MIN_TAIL_SAMPLES, Event, Sample, TailEstimate
@@ -69,7 +69,10 @@ _SAMPLING_COV = 0.04
 _WARNING_COV = 1.5 * _SAMPLING_COV  # Sampling that ends above this has a warning.
 _PILOT_RUNS = 1000  # plain samples
 _MIN_SAMPLING_RUNS = 20
+_MIN_PILOT_RUNS = 50
+_COMMON_FAILED_RUNS = 3  # among them show that an erratic solver fails at likely inputs too
 _MIN_RUNS_PER_PILOT_RUN = 6  # With a smaller budget than this, the sampling cannot adapt.
+_AMPLE_RUNS_PER_PILOT_RUN = 10  # This much lets it reach a probability of about 1e-5.
 
 # The correction of a surrogate that has not converged.
 _MIN_CORRECTION_RUNS = 30
@@ -91,7 +94,8 @@ class Auto(Kriging):
     ten variables it uses the model's own gradients, if the model offers them.
 
     `target_cov`, the coefficient of variation of the probability at which to stop, is by default
-    0.03 on a surrogate, 0.04 when a costly model is sampled, and 0.01 when a cheap one is.
+    0.03 on a surrogate, or 0.035 with noise, jumps or failed runs. It is 0.04 when a costly model is
+    sampled, and 0.01 when a cheap one is.
 
     Parameters
     ----------
@@ -267,7 +271,8 @@ class Auto(Kriging):
                 raise  # A failed run has no level, so `distribution` turns to Monte Carlo.
             if runs.remaining < _MIN_SAMPLING_RUNS:
                 raise ConvergenceError(_TOO_FEW_RUNS_MESSAGE) from None
-            pilot_runs = int(min(_PILOT_RUNS / 2, runs.remaining))
+            runs.counts_failed_runs = True
+            pilot_runs = _affordable_pilot(_PILOT_RUNS // 2, runs.remaining)
             cov = self._sampling_cov
             return self._estimate_by_sampling(runs, events, pilot_runs, cov, "some runs fail")
 
@@ -275,7 +280,7 @@ class Auto(Kriging):
         """Estimate one event. If the surrogate has not converged, correct it or do without it."""
         runs = learner.runs
         if outcome.status is not Status.STALLED or runs.remaining < _MIN_CORRECTION_RUNS:
-            return FinalEstimate(integrate_surrogate(learner, outcome))
+            return super()._final_estimate(learner, outcome)
 
         _LOGGER.info("Correcting the surrogate by samples of the model")
         cov = self._sampling_cov
@@ -284,17 +289,16 @@ class Auto(Kriging):
         can_do_without_surrogate = runs.remaining > 2 * budget
         if can_do_without_surrogate:
             tail = correct_surrogate(learner, outcome, cov, _BUDGET_OVERRUN * budget, budget)
-            if tail is None or not _is_acceptable_correction(tail, cov):
-                tail = _sample_without_surrogate(learner, outcome, cov)
-                count = runs.count - runs_before
-                note = f"it was no guide, so {count:,} adaptive samples were drawn"
-                return FinalEstimate(tail, note)
+            if tail is not None and not _is_acceptable_correction(tail, cov):
+                tail = None
         else:
             tail = correct_surrogate(learner, outcome, cov)
-            if tail is None:
-                return FinalEstimate(integrate_surrogate(learner, outcome))
-        count = runs.count - runs_before
-        return FinalEstimate(tail, f"it did not settle, so {count:,} samples corrected it")
+        if tail is None:
+            tail = _sample_without_surrogate(learner, outcome, cov)
+            count = runs.count - runs_before
+            return FinalEstimate(tail, f"it was no guide, so {count:,} adaptive samples were drawn")
+        note = f"it did not settle, so {runs.count - runs_before:,} samples corrected it"
+        return FinalEstimate(learner.failed_runs.mark(tail), note)
 
     def _estimate_by_sampling(
         self, runs: RunHistory, events: list[Event], pilot_runs: int, cov: float, reason: str
@@ -354,9 +358,16 @@ def _sample_without_surrogate(
 ) -> TailEstimate:
     """Estimate the event by sampling the model, with the surrogate's density only as a hint."""
     _LOGGER.info("Using adaptive importance sampling, because the surrogate is no guide")
-    plain = _run_plain_sample(learner.runs, _PILOT_RUNS, learner.generator)
+    pilot_runs = _affordable_pilot(_PILOT_RUNS, learner.runs.remaining)
+    plain = _run_plain_sample(learner.runs, pilot_runs, learner.generator)
     event = outcome.estimate.event
     return _sample_event(learner.runs, event, plain, learner.generator, cov, outcome.density)
+
+
+def _affordable_pilot(wanted: int, remaining: float) -> int:
+    """Return a number of plain samples that leaves enough runs to adapt, if any number does."""
+    affordable = max(remaining / _AMPLE_RUNS_PER_PILOT_RUN, min(_MIN_PILOT_RUNS, remaining / 2))
+    return int(min(wanted, affordable))
 
 
 def _run_plain_sample(runs: RunHistory, count: int, generator: np.random.Generator) -> Sample:
@@ -368,6 +379,21 @@ def _run_plain_sample(runs: RunHistory, count: int, generator: np.random.Generat
     return Sample(u, np.full(count, 1 / count), values)
 
 
+def _extend_plain_sample(
+    runs: RunHistory, tail: TailEstimate, generator: np.random.Generator, cov: float, most: float
+) -> TailEstimate:
+    """Add up to `most` plain samples. No other density suits runs that fail at random."""
+    max_samples = len(tail.sample) + most
+    while tail.cov > cov and len(tail.sample) + 1 <= max_samples:
+        count = int(min(len(tail.sample) / 2 + 1, max_samples - len(tail.sample)))
+        u = np.vstack([tail.sample.u, generator.standard_normal((count, len(runs.space)))])
+        values = np.vstack([tail.sample.values, runs.run_samples(u[-count:])])
+        sample = Sample(u, np.full(len(u), 1 / len(u)), values)
+        tail = weighted_samples.estimate_from_sample(tail.event, sample)
+        runs.record(tail)
+    return tail
+
+
 def _sample_event(
     runs: RunHistory,
     event: Event,
@@ -377,15 +403,37 @@ def _sample_event(
     hint: Mixture | None = None,
     max_runs: float = math.inf,
 ) -> TailEstimate:
-    """Estimate one event by adaptive importance sampling, in at most `max_runs` further runs."""
+    """Estimate one event by adaptive importance sampling, in at most `max_runs` further runs.
+
+    The density starts from the `hint`, and from the earlier runs that were in the event.
+    """
     last_run = runs.count + min(max_runs, runs.remaining)
 
     def remaining() -> float:
         return last_run - runs.count
 
-    if remaining() < _MIN_RUNS_PER_PILOT_RUN * len(plain):
-        return weighted_samples.estimate_from_sample(event.on_rarer_side(plain.values), plain)
-    tail = adaptive_importance.adapt_and_integrate(
-        runs.run_samples, event, plain, generator, cov, remaining, hint, runs.record
-    )
-    return runs.resolve_failed_samples(tail)
+    event = event.on_rarer_side(plain.values)
+    at_seen = seen_runs.density_at_seen(event, runs, generator)
+    if at_seen is not None:
+        hint = gaussian_mixture.join_mixtures([(1, hint), (1, at_seen)])
+    count = int(min(len(plain), remaining() / _MIN_RUNS_PER_PILOT_RUN))
+
+    from_plain = weighted_samples.estimate_from_sample(event, plain)
+    if runs.fails_erratically and np.isinf(plain.values[:, 0]).sum() >= _COMMON_FAILED_RUNS:
+        tail = _extend_plain_sample(runs, from_plain, generator, cov, remaining())
+    elif count >= min(_MIN_PILOT_RUNS, len(plain)):
+        pilot = Sample(plain.u[:count], np.full(count, 1 / count), plain.values[:count])
+        tail = adaptive_importance.adapt_and_integrate(
+            runs.run_samples, event, pilot, generator, cov, remaining, hint, runs.record
+        )
+    elif remaining() >= _MIN_SAMPLING_RUNS:  # too few to adapt, so the density is the hint
+        density = gaussian_mixture.defensive_mixture(hint, len(runs.space), from_plain.high)
+        count = int(remaining())
+        tail = adaptive_importance.integrate(
+            runs.run_samples, event, density, generator, cov, count, count, runs.record
+        )
+    else:
+        tail = from_plain
+    if not tail.probability and from_plain.probability:
+        tail = from_plain
+    return seen_runs.at_least_seen(runs.resolve_failed_samples(tail), runs)

@@ -41,7 +41,7 @@ _MAX_SWEEPS = 30
 _DAMPING = 0.6  # All sites are updated at once, each by this share of its change.
 _SWEEP_TOLERANCE = 0.03  # on the change of the posterior mean at any run, in its stds
 _NEGLIGIBLE_SITE = 1e-4  # A site with a smaller share of the posterior precision is left out.
-_SCALE_RESERVE = 1.0  # With few runs, this keeps some of the uncertainty of the scale.
+_SCALE_RESERVE = 3.0  # With few runs, this keeps some of the uncertainty of the scale.
 _MIN_CAVITY_SHARE = 1e-6  # of the posterior precision, against round-off
 _MIN_SCORE = -30.0  # Below this, round-off spoils the moments of a truncated normal distribution.
 

@@ -28,7 +28,7 @@ _LOGGER = logging.getLogger(__name__)
 
 # These are heuristics. Distances are in standard normal space.
 _DEEP_RANK = 0.7  # A point is deep in an event if this share of its probability lies deeper still.
-_MAX_TRACES = 3  # Any further failed runs are left to the classifier.
+_MAX_TRACES = 2  # Any further failed runs are left to the classifier.
 _NEIGHBOUR_SCALES = (1.002, 1.004)  # If a run fails in a region, these multiples of it fail too.
 _RESETS_PER_HALVING = 3  # The resets are limited to this many, times log2 of the variables.
 _JUST_INSIDE = 0.99  # The first point on a ray is at this share of the distance that matters.
@@ -37,6 +37,7 @@ _SAME_REGION = 0.8  # A point this share of the way to a traced one's plane is i
 # A point that is traced in k variables may be this factor, times sqrt(k), farther out than the
 # nearest point of its region.
 _DISTANCE_ALLOWANCE = 1.0
+_BASE_CLEARING_RUNS = 12  # A region must seem negligible for this many runs, and one a variable.
 _CONFIRMING_FAILED_RUNS = 12  # After this many where the classifier led, its region is no guess.
 
 
@@ -62,7 +63,11 @@ class FailedRunReview:
         self._traced = runs.failed[:0]
         #: The number of failed runs that have been reviewed for the present event.
         self._reviewed = 0
+        #: For failed runs, by their index, a probability beside which their region is negligible.
+        self._cleared: dict[int, float] = {}
         self._failed_before_classifier = 0
+        self._runs_when_suspected = 0
+        self._clearing_runs = _BASE_CLEARING_RUNS + len(runs.space)
 
     @property
     def surrogate(self) -> Surrogate:
@@ -93,7 +98,10 @@ class FailedRunReview:
         counted = _counted_event(estimate.event)
         reach = -special.ndtri(NEGLIGIBLE_FAILED_SHARE * min(probability, 0.5))
         horizon = exploration.negligible_radius(len(self._runs.space), probability)
-        failed = self._runs.failed[self._reviewed :]
+        rows = range(self._reviewed, len(self._runs.failed))
+        failed = self._runs.failed[
+            [row for row in rows if probability < self._cleared.get(row, math.inf) / 2]
+        ]
         failed = failed[~self._is_deep_inside(estimate, failed)]
         first_run = len(self._runs.u)
         ends = self._trace_all(failed, reach, horizon)
@@ -113,22 +121,32 @@ class FailedRunReview:
             _LOGGER.info("Learning where runs fail, after %d have", len(self._runs.failed))
             self.classified = FailedRunSurrogate(self.smooth, self._runs, counted, self._generator)
             self._failed_before_classifier = len(self._runs.failed)
+        self._runs_when_suspected = self._runs.count
         return True
 
-    def raise_if_region_matters(self, estimate: SurrogateEstimate, is_final: bool) -> None:
-        """Raise an error if the classifier's region adds to the event, and may not be counted."""
+    def weigh_region(self, estimate: SurrogateEstimate, is_final: bool) -> None:
+        """Act on what the classifier's region adds to the event, until that has been settled.
+
+        If it is not negligible, raise the model's error unless failed runs count. If it stays
+        negligible although runs are made where it could be larger, drop the classifier.
+        """
         if self.classified is None or self._runs.counts_failed_runs:
-            return
-        new_failed = len(self._runs.failed) - self._failed_before_classifier
-        if not is_final and new_failed < _CONFIRMING_FAILED_RUNS:
             return
         counted = self.classified.counted
         sample = estimate.sample
         added = counted.contains(sample.values) & ~counted.contains(self.smooth(sample.u))
+        failed = self._runs.failed
+        is_outside = ~counted.contains(self.smooth(failed))
         if sample.weights[added].sum() > NEGLIGIBLE_FAILED_SHARE * estimate.probability:
-            failed = self._runs.failed
-            outside = failed[~counted.contains(self.smooth(failed))]
-            self._raise_unless_counted(outside if len(outside) else failed, estimate.event)
+            self._runs_when_suspected = self._runs.count
+            if is_final or len(failed) - self._failed_before_classifier >= _CONFIRMING_FAILED_RUNS:
+                outside = failed[is_outside] if is_outside.any() else failed
+                self._raise_unless_counted(outside, estimate.event)
+        elif is_final or self._runs.count - self._runs_when_suspected > self._clearing_runs:
+            _LOGGER.info("The region where runs fail is negligible")
+            self._cleared |= dict.fromkeys(np.flatnonzero(is_outside), estimate.probability)
+            if not is_final:
+                self.classified = None
 
     def mark(self, tail: TailEstimate) -> TailEstimate:
         """Give -inf to the samples whose runs would fail, if they count and are not negligible."""

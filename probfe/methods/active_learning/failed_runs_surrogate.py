@@ -6,6 +6,7 @@ values stay finite and continuous, and the search for the event is led to the re
 other. The classifier is one more source of error, which refinement and checks then reduce.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -146,9 +147,15 @@ class FailedRunSurrogate:
         return self.counted.level - self.counted.side * np.outer(latent, self._margin_scales)
 
     def _features(self, u: Array, values: Array) -> Array:
-        """Return the normal scores, and the predictions: runs often diverge beyond some load."""
-        changes = (values - self._at_medians) / (_LINEAR_RANGE * self._scatters)
-        return np.hstack([self._runs.space._u_to_z(u), _LINEAR_RANGE * np.arcsinh(changes)])
+        """Return the normal scores, their squared length, and the predictions.
+
+        A model may break down far out in any direction, or diverge beyond some load.
+        """
+        size = u.shape[1]
+        squares = ((u**2).sum(axis=1, keepdims=True) - size) / math.sqrt(2 * size)
+        changes = np.hstack([squares, (values - self._at_medians) / self._scatters])
+        scores = self._runs.space._u_to_z(u)
+        return np.hstack([scores, _LINEAR_RANGE * np.arcsinh(changes / _LINEAR_RANGE)])
 
     def _fit(self, previous: Classifier | None) -> Classifier:
         """Fit the classifier to all the runs, with the new ones last, and scale its margin."""

@@ -19,10 +19,10 @@ from probfe.methods.active_learning import curve_loop
 from probfe.methods.active_learning.curve_loop import CurveOutcome
 from probfe.methods.active_learning.final_estimate import integrate_surrogate
 from probfe.methods.active_learning.gradients import learner as gradient_learning
-from probfe.methods.active_learning.loop import Learner, LearningOutcome, Status
+from probfe.methods.active_learning.loop import DEFAULT_COV, Learner, LearningOutcome, Status
 from probfe.methods.active_learning.missed_regions import Explorer
 from probfe.methods.base import Curve, Options, Response
-from probfe.methods.common import pointwise, weighted_samples
+from probfe.methods.common import pointwise, seen_runs, weighted_samples
 from probfe.methods.common.run_history import CountedFailures, RunHistory
 from probfe.methods.common.weighted_samples import Event, TailEstimate
 from probfe.results.distribution import DistributionResult
@@ -32,7 +32,6 @@ from probfe.results.reliability import ReliabilityResult
 _LOGGER = logging.getLogger(__name__)
 
 # These are heuristics, chosen on benchmarks/problems.json.
-_DEFAULT_COV = 0.03  # This gives a 95 % interval of about 6 % on either side.
 _PATIENCE = 2  # With no other method to turn to, it tries for twice as long as "auto".
 _MOMENT_SAMPLES = 50_000  # of the surrogate, for the mean and the standard deviation
 _MAX_MOMENT_NUMBERS = 2_000_000  # in those samples, which limits the memory
@@ -41,7 +40,7 @@ _TYPICAL_RUNS_PER_VARIABLE = 3
 _TYPICAL_RUNS_PER_LEVEL = 15
 
 _FAILED_RUNS_MESSAGE = (
-    "Runs fail where it matters, and a surrogate cannot count them as failures. "
+    "Runs fail where it matters, in a way that a surrogate cannot count as failures. "
     "Use 'auto' or a sampling method."
 )
 
@@ -73,7 +72,7 @@ class Kriging(Options):
     It usually takes some tens of runs. If the surrogate does not converge, as with jumps or noise,
     the result has a warning; "auto" goes on by sampling instead. Of the options that all methods
     share, it uses `seed`, `max_calls`, and `target_cov`: the coefficient of variation of the
-    probability at which to stop, 0.03 by default.
+    probability at which to stop, 0.03 by default, or 0.035 with noise, jumps or failed runs.
 
     With over ten variables, it learns from the model's own gradients if the model offers them. The
     runs then hardly grow with the number of variables, and `target_cov` is 0.04 by default.
@@ -286,7 +285,7 @@ class Kriging(Options):
         _check_enough_runs(runs)
         _LOGGER.info("Fitting a surrogate in %d variable(s)", size)
         explorer = Explorer(self.seed, self.exploration_runs)
-        learner = Learner(runs, self.seed, self.target_cov or _DEFAULT_COV, batch, explorer)
+        learner = Learner(runs, self.seed, self.target_cov, batch, explorer)
         tails = []
         warnings = []
         sampling_notes = []
@@ -296,8 +295,7 @@ class Kriging(Options):
                 outcome = learner.learn(event, patience)
                 _LOGGER.info("Learning ended after %d runs: %s", runs.count, outcome.status.value)
                 tail, sampling_note = self._final_estimate(learner, outcome)
-                if sampling_note is None:
-                    tail = learner.failed_runs.mark(tail)
+                tail = seen_runs.at_least_seen(tail, runs)
                 tails.append(tail)
                 if sampling_note is None:
                     warnings += _learning_warnings(outcome.status)
@@ -315,11 +313,11 @@ class Kriging(Options):
 
     def _final_estimate(self, learner: Learner, outcome: LearningOutcome) -> FinalEstimate:
         """Estimate one event, once its learning has ended."""
-        return FinalEstimate(integrate_surrogate(learner, outcome))
+        return FinalEstimate(learner.failed_runs.mark(integrate_surrogate(learner, outcome)))
 
     def _sampling_warnings(self, tail: TailEstimate) -> list[str]:
         """Warn if the samples of the model left over twice the target coefficient of variation."""
-        max_cov = 2 * (self.target_cov or _DEFAULT_COV)
+        max_cov = 2 * (self.target_cov or DEFAULT_COV)
         return weighted_samples.shortfall_warnings(tail.cov, max_cov, "its limit of runs")
 
     def _describe_runs(self, learner: Learner) -> str:

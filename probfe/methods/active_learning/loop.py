@@ -39,6 +39,10 @@ _LOGGER = logging.getLogger(__name__)
 #: If no event is found, the exploration rules out any half-space that is likelier than this.
 NOT_FOUND_BOUND = 1e-9
 
+#: The default coefficient of variation, which gives a 95 % interval of about 6 % on either side.
+DEFAULT_COV = 0.03
+_DISCONTINUOUS_COV = 0.035  # With noise or a classifier, the runs grow as its inverse square.
+
 # The start.
 _EXTRA_SQUARED_RADIUS = 7  # In n variables, the first runs lie at a radius of sqrt(n + 7).
 _OPPOSITE_POINTS = 4  # This many of them are mirrored through the origin,
@@ -70,7 +74,7 @@ class Status(Enum):
     STALLED = "the surrogate did not converge"
     OUT_OF_RUNS = "no runs were left"
     #: This is never the end: the learning goes on once those runs have been reviewed.
-    INTERRUPTED = "many runs failed"
+    INTERRUPTED = "failed runs need a review"
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +118,15 @@ class Learner:
     """A surrogate, and the choice of the runs that improve it. It can learn several events."""
 
     def __init__(
-        self, runs: RunHistory, seed: int, target_cov: float, batch: int | None, explorer: Explorer
+        self,
+        runs: RunHistory,
+        seed: int,
+        target_cov: float | None,
+        batch: int | None,
+        explorer: Explorer,
     ) -> None:
         self.runs = runs
-        self.target_cov = target_cov
+        self._given_cov = target_cov
         self.generator = np.random.default_rng(seed)
         self.failed_runs = FailedRunReview(
             runs,
@@ -130,13 +139,22 @@ class Learner:
         self.run_counts = Counter(dict.fromkeys(("start", "refine", "explore", "check"), 0))
         self._batch = batch
         self._size = len(runs.space)
-        #: The relative half-width of the 95 % interval that is aimed at.
-        self._tolerance = Z95 * target_cov
 
     @property
     def surrogate(self) -> Surrogate:
         """The surrogate, which gains a classifier if runs fail where that may matter."""
         return self.failed_runs.surrogate
+
+    @property
+    def target_cov(self) -> float:
+        """The coefficient of variation of the probability that is aimed at."""
+        default = _DISCONTINUOUS_COV if self.surrogate.is_discontinuous else DEFAULT_COV
+        return self._given_cov or default
+
+    @property
+    def _tolerance(self) -> float:
+        """The relative half-width of the 95 % interval that is aimed at."""
+        return Z95 * self.target_cov
 
     def start(self) -> None:
         """Fit the surrogate to the medians and to the first design."""
@@ -160,19 +178,18 @@ class Learner:
             if self._review_failed_runs(outcome.estimate, progress):
                 continue
             if outcome.status is not Status.INTERRUPTED:
-                self.failed_runs.raise_if_region_matters(outcome.estimate, is_final=True)
+                self.failed_runs.weigh_region(outcome.estimate, is_final=True)
                 return outcome
 
     def _learn_until_review(self, tracker: EventTracker, progress: _Progress) -> LearningOutcome:
-        """Refine, check and explore until there is a reason to stop, or many runs have failed."""
+        """Refine, check and explore until there is a reason to stop, or to review failed runs."""
         while True:
             estimate = self._estimate(tracker)
             status = self._stopping_status(estimate, progress)
             needs_exploration = progress.needs_exploration(estimate.probability)
             if self.runs.remaining < 1 and (needs_exploration or status is not Status.CONVERGED):
                 return LearningOutcome(estimate, tracker.density, Status.OUT_OF_RUNS)
-            new_failed_runs = len(self.runs.failed) - progress.earlier_failed_runs
-            if min(new_failed_runs, self.failed_runs.unreviewed) > _TOLERATED_FAILED_RUNS:
+            if self._needs_review(estimate, progress):
                 return LearningOutcome(estimate, tracker.density, Status.INTERRUPTED)
 
             if status is None:
@@ -187,6 +204,15 @@ class Learner:
                 check_error = progress.check_errors[-1] if progress.check_errors else 0.0
                 return LearningOutcome(estimate, tracker.density, status, check_error)
 
+    def _needs_review(self, estimate: SurrogateEstimate, progress: _Progress) -> bool:
+        """Return whether many runs have failed, or the surrogate has just lost its classifier."""
+        self.failed_runs.weigh_region(estimate, is_final=False)
+        if estimate.surrogate is not self.surrogate:
+            return True
+        new_failed_runs = len(self.runs.failed) - progress.earlier_failed_runs
+        unreviewed = min(new_failed_runs, self.failed_runs.unreviewed)
+        return estimate.probability > 0 and unreviewed > _TOLERATED_FAILED_RUNS
+
     def _review_failed_runs(self, estimate: SurrogateEstimate, progress: _Progress) -> bool:
         """Follow the runs that have failed. Return whether they show a further region to learn."""
         if not self.failed_runs.unreviewed:
@@ -198,7 +224,7 @@ class Learner:
         return has_region
 
     def _estimate(self, tracker: EventTracker) -> SurrogateEstimate:
-        """Estimate and record the probability, and raise if runs fail where they may not."""
+        """Estimate and record the probability."""
         estimate = tracker.estimate()
         if estimate.error <= self._tolerance:
             estimate = tracker.estimate(thorough=True)
@@ -215,7 +241,6 @@ class Learner:
             probability,
             estimate.error,
         )
-        self.failed_runs.raise_if_region_matters(estimate, is_final=False)
         return estimate
 
     def _has_run_inside(self, event: Event) -> bool:

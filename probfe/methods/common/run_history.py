@@ -57,6 +57,8 @@ class RunHistory:
         How many runs have been attempted, for any purpose.
     counts_failed_runs : bool
         Whether failed runs have been found to matter, and are counted as failures.
+    fails_erratically : bool
+        Whether such a run has failed right beside one that succeeded.
     """
 
     def __init__(self, response: Response, most: float) -> None:
@@ -70,6 +72,7 @@ class RunHistory:
         self.failed = np.empty((0, len(self.space)))
         self.count = 0
         self.counts_failed_runs = False
+        self.fails_erratically = False
         self._thread_limiter: Any = None
 
     @property
@@ -189,6 +192,7 @@ class RunHistory:
             if np.linalg.norm(point) <= radius:
                 raise
         else:
+            self.fails_erratically = True
             raise CountedFailures
 
     def raise_unless_counted(self, failed: Array) -> None:
