@@ -31,11 +31,18 @@ from probfe.methods.active_learning.kriging import (
     envelope_with_warning,
 )
 from probfe.methods.active_learning.loop import Learner, LearningOutcome, Status
+from probfe.methods.active_learning.missed_regions import Explorer
 from probfe.methods.base import Curve, Response
 from probfe.methods.common import gaussian_mixture, seen_runs, weighted_samples
 from probfe.methods.common.gaussian_mixture import Mixture
 from probfe.methods.common.run_history import CountedFailures, RunHistory
-from probfe.methods.common.weighted_samples import MIN_TAIL_SAMPLES, Event, Sample, TailEstimate
+from probfe.methods.common.weighted_samples import (
+    MIN_TAIL_SAMPLES,
+    ZERO_COUNT_BOUND,
+    Event,
+    Sample,
+    TailEstimate,
+)
 from probfe.methods.sampling import adaptive_importance
 from probfe.methods.sampling.latin_hypercube import LatinHypercube
 from probfe.methods.sampling.monte_carlo import MonteCarlo
@@ -94,8 +101,8 @@ class Auto(Kriging):
     ten variables it uses the model's own gradients, if the model offers them.
 
     `target_cov`, the coefficient of variation of the probability at which to stop, is by default
-    0.03 on a surrogate, or 0.035 with noise, jumps or failed runs. It is 0.04 when a costly model is
-    sampled, and 0.01 when a cheap one is.
+    0.03 on a surrogate, or 0.035 with noise, jumps or failed runs. It is 0.04 when a costly model
+    is sampled, and 0.01 when a cheap one is.
 
     Parameters
     ----------
@@ -103,7 +110,9 @@ class Auto(Kriging):
         How many runs are added to the surrogate at once. By default the batches start at one run
         and grow slowly. They do not follow the workers, so the answer is the same for any number.
     exploration_runs : int, default 0
-        How many further runs look for a narrow failure region, such as a resonance.
+        How many further runs look for a narrow failure region, such as a resonance. They are made
+        once for the analysis, as far as `max_calls` allows. The result's `notes` say what was
+        explored.
 
     Raises
     ------
@@ -262,10 +271,14 @@ class Auto(Kriging):
                 runs, events, _CHEAP_PILOT_RUNS, cov, "runs are cheap"
             )
 
-        runs = RunHistory(response, self.max_calls or _DEFAULT_MAX_RUNS * len(events))
+        default_max_runs = _DEFAULT_MAX_RUNS * len(events) + self.exploration_runs
+        runs = RunHistory(response, self.max_calls or default_max_runs)
+        explorer = Explorer(self.seed, self.exploration_runs)
         try:
-            estimates = self._estimate_by_gradients(response, events, self.batch)
-            return estimates or self._estimate_by_surrogate(runs, events, self.batch, patience=1)
+            estimates = self._estimate_by_gradients(response, events, self.batch, explorer)
+            return estimates or self._estimate_by_surrogate(
+                runs, events, self.batch, explorer, patience=1
+            )
         except CountedFailures:
             if _seeks_level(events[0]):
                 raise  # A failed run has no level, so `distribution` turns to Monte Carlo.
@@ -306,6 +319,7 @@ class Auto(Kriging):
         """Estimate each event by adaptive importance sampling, from one plain pilot sample."""
         _LOGGER.info("Using adaptive importance sampling, because %s", reason)
         generator = np.random.default_rng(self.seed)
+        pilot_runs += int(min(self.exploration_runs, (runs.remaining - pilot_runs) / 2))
         plain = _run_plain_sample(runs, pilot_runs, generator)
         tails = []
         for index, event in enumerate(events):
@@ -326,7 +340,12 @@ class Auto(Kriging):
         max_cov = self.target_cov or _WARNING_COV
         warnings = weighted_samples.shortfall_warnings(max(covs), max_cov, "its limit")
         note = f"{reason}, so adaptive importance sampling gave the answer, seed {self.seed}"
-        return EventEstimates(tails, plain.values, warnings, [note])
+        explored = (
+            f"the search for failure regions began with {pilot_runs:,} random samples, so a "
+            f"separate region with a probability below about {ZERO_COUNT_BOUND / pilot_runs:.0e} "
+            "can be missed if the response gives no sign of it"
+        )
+        return EventEstimates(tails, plain.values, warnings, [note, explored])
 
 
 def _is_registered_method(name: str) -> bool:

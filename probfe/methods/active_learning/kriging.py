@@ -84,7 +84,9 @@ class Kriging(Options):
         depends on the number of workers, within its interval. With a single worker, the batches
         start at one run and grow slowly.
     exploration_runs : int, default 0
-        How many further runs look for a narrow failure region, such as a resonance.
+        How many further runs look for a narrow failure region, such as a resonance. They are made
+        once for the analysis, as far as `max_calls` allows. The result's `notes` say what was
+        explored.
 
     Raises
     ------
@@ -218,14 +220,15 @@ class Kriging(Options):
         int
             A typical number of runs, which is at most `max_calls`.
         """
-        runs = _typical_runs(variables, levels)
+        runs = _typical_runs(variables, levels) + self.exploration_runs
         return runs if self.max_calls is None else min(runs, self.max_calls)
 
     def _estimate_runs_with_gradients(self, variables: int, levels: int) -> int:
         runs = self.estimate_runs(variables, levels)
         if variables < gradient_learning.MIN_VARIABLES:
             return runs
-        return min(runs, gradient_learning.TYPICAL_RUNS + _TYPICAL_RUNS_PER_LEVEL * levels)
+        typical_runs = gradient_learning.TYPICAL_RUNS + _TYPICAL_RUNS_PER_LEVEL * levels
+        return min(runs, typical_runs + self.exploration_runs)
 
     def _check_limits(self, variables: int, cheap: bool) -> None:
         check_surrogate_size(variables)
@@ -246,16 +249,17 @@ class Kriging(Options):
         batch = self.batch
         if batch is None and response.workers > 1:
             batch = response.workers
+        explorer = Explorer(self.seed, self.exploration_runs)
         try:
-            estimates = self._estimate_by_gradients(response, events, batch)
+            estimates = self._estimate_by_gradients(response, events, batch, explorer)
             return estimates or self._estimate_by_surrogate(
-                RunHistory(response, math.inf), events, batch, _PATIENCE
+                RunHistory(response, math.inf), events, batch, explorer, _PATIENCE
             )
         except CountedFailures:
             raise ConvergenceError(_FAILED_RUNS_MESSAGE) from None
 
     def _estimate_by_gradients(
-        self, response: Response, events: list[Event], batch: int | None
+        self, response: Response, events: list[Event], batch: int | None, explorer: Explorer
     ) -> EventEstimates | None:
         """Learn each event from the model's own gradients, or return None if they do not serve."""
         size = len(response.space)
@@ -264,7 +268,7 @@ class Kriging(Options):
         outcome = gradient_learning.learn_events(
             response,
             events,
-            Explorer(self.seed, self.exploration_runs),
+            explorer,
             self.target_cov,
             batch,
             _typical_runs(size, 0),
@@ -277,14 +281,18 @@ class Kriging(Options):
         )
 
     def _estimate_by_surrogate(
-        self, runs: RunHistory, events: list[Event], batch: int | None, patience: float
+        self,
+        runs: RunHistory,
+        events: list[Event],
+        batch: int | None,
+        explorer: Explorer,
+        patience: float,
     ) -> EventEstimates:
         """Learn each event in turn on one surrogate. See `Learner.learn` for `patience`."""
         size = len(runs.space)
         check_surrogate_size(size)
         _check_enough_runs(runs)
         _LOGGER.info("Fitting a surrogate in %d variable(s)", size)
-        explorer = Explorer(self.seed, self.exploration_runs)
         learner = Learner(runs, self.seed, self.target_cov, batch, explorer)
         tails = []
         warnings = []

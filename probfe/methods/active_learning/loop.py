@@ -337,6 +337,8 @@ class Learner:
         if self.explorer.explore(search):
             _LOGGER.debug("The exploration found a region that the surrogate had missed")
             progress.allow_for_new_region(len(self.surrogate))
+            if self.explorer.wants_another_search:
+                progress.explored_probability = math.inf
 
     def _run_near_limit_state(self, purpose: str, u: Array) -> tuple[Array, Array]:
         """Run points that refine or check. If there is a classifier, failed runs are its data."""
