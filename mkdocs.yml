@@ -75,6 +75,7 @@ nav:
           - how-to/other-solver.md
           - how-to/fe-model.md
           - how-to/gradients.md
+          - how-to/hot-spots.md
           - how-to/surrogates.md
       - Run large studies:
           - how-to/resume.md

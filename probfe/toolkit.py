@@ -19,6 +19,7 @@ from probfe.io.fortran import read_numbers
 from probfe.io.frd import Frd, FrdBlock, read_frd
 from probfe.io.subprocesses import run_program
 from probfe.io.tables.columns import read_columns
+from probfe.model.peaks import peak_values_are_wanted
 
 # Programs that were written against the first release know these two by shorter names.
 whole = check_integer
@@ -39,6 +40,7 @@ __all__ = [
     "load_function",
     "millimetres",
     "number",
+    "peak_values_are_wanted",
     "positive",
     "read_columns",
     "read_frd",

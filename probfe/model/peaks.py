@@ -71,7 +71,15 @@ def peak_of(values: ArrayLike, reduce: str = "max") -> float:
 
 
 def peak_values_are_wanted() -> bool:
-    """Return whether the run under way was asked for the values behind its peaks."""
+    """Tell whether the run under way was asked for the values behind its peaks.
+
+    A model needs this only if it has a quicker way to find a peak than from all the values.
+
+    Returns
+    -------
+    bool
+        Whether the model should give `probfe.peak_of` all the values.
+    """
     return _ARE_WANTED.get()
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import meshio
 import numpy as np
 
-from probfe import Input, InputError, Output, brittle, fe
+from probfe import Input, InputError, Output, brittle, fe, peak_of
 from probfe.toolkit import refuse_unknown
 from probfe_models.ceramic_head.mesh import Template, build_template
 
@@ -66,6 +66,7 @@ class CeramicHead(fe.FEModel):
         "failure_probability": Output("", "of the whole head, from its flaws"),
         "log_risk": Output("", "log(-log(1 - failure_probability))"),
     }
+    peak_outputs = ("peak_stress",)
 
     def __init__(
         self,
@@ -121,7 +122,7 @@ class CeramicHead(fe.FEModel):
         radial = solution.mesh.points[rim, :2]
         hoop_strain = np.vdot(radial, solution.displacement[rim, :2]) / np.vdot(radial, radial)
         return {
-            "peak_stress": float(fe.principal_stresses(solution.stress.at_nodes("bore")).max()),
+            "peak_stress": peak_of(fe.principal_stresses(solution.stress.at_nodes("bore"))[:, 0]),
             "hoop_strain": float(hoop_strain),
             "failure_probability": link.pf,
             "log_risk": max(link.log_risk, _MIN_LOG_RISK),

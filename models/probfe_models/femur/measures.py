@@ -6,7 +6,7 @@ strain is therefore a mean over the small share of the part, or the interface, w
 
 import numpy as np
 
-from probfe import fe
+from probfe import fe, peak_of
 from probfe.toolkit import Array
 from probfe_models.femur.mesh import Template
 
@@ -45,7 +45,9 @@ def measure_bone(solution: fe.Solution, modulus: float) -> dict[str, float]:
 
 def contact_micromotion(solution: fe.Solution) -> float:
     """Return the largest relative motion in any contact. A bonded stem has none."""
-    return max((float(contact.motion.max()) for contact in solution.contacts), default=0.0)
+    if not solution.contacts:
+        return 0.0
+    return peak_of(np.concatenate([contact.motion for contact in solution.contacts]))
 
 
 def layer_micromotion(solution: fe.Solution, template: Template) -> float:
@@ -66,7 +68,7 @@ def layer_micromotion(solution: fe.Solution, template: Template) -> float:
     across_layer = (points[bed] - points[stem]).reshape(by_section)
     rigid_motion = np.cross(rotations[:, None], across_layer).reshape(-1, 3)
     relative_motion = displacement[bed] - displacement[stem] - rigid_motion
-    return float(np.linalg.norm(relative_motion, axis=1).max())
+    return peak_of(np.linalg.norm(relative_motion, axis=1))
 
 
 def _fit_rotations(points: Array, displacements: Array) -> Array:

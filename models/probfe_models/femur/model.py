@@ -78,6 +78,7 @@ class Femur(fe.FEModel):
         super().__init__(backend, output_tolerance)
         self.inputs = select_inputs(fixation, interface)
         self.outputs = select_outputs(fixation)
+        self.peak_outputs = () if interface == "bonded" else ("micromotion",)
         self._interface = interface
         self._activity = activity
         self._increments = check_integer("increments", increments)

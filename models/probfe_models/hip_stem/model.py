@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from probfe import InputError, fe
-from probfe.toolkit import Array
+from probfe import InputError, fe, peak_of
+from probfe.toolkit import Array, peak_values_are_wanted
 from probfe_models.hip_stem.inputs import INPUTS, OUTPUTS
 from probfe_models.hip_stem.mesh import Template, build_template
 from probfe_models.hip_stem.shape import build_centreline
@@ -45,6 +45,7 @@ class HipStem(fe.FEModel):
 
     inputs = INPUTS
     outputs = OUTPUTS
+    peak_outputs = ("peak_stress", "peak_tension")
 
     def __init__(
         self, backend: Any = "skfem", elements: int = 6000, output_tolerance: float | None = None
@@ -82,7 +83,7 @@ class HipStem(fe.FEModel):
         """Read the peak stresses on the gauge length, and the displacement of the head."""
         stress = solution.stress.at_nodes("gauge")
         return {
-            "peak_stress": float(fe.von_mises(stress).max()),
+            "peak_stress": peak_of(fe.von_mises(stress)),
             "peak_tension": _largest_principal_stress(stress),
             "head_displacement": float(np.linalg.norm(solution.mean_displacement("head"))),
         }
@@ -93,6 +94,8 @@ def _largest_principal_stress(stress: Array) -> float:
 
     Eigenvalues are slow, so the nodes that cannot have it are left out by Gershgorin's bound.
     """
+    if peak_values_are_wanted():
+        return peak_of(fe.principal_stresses(stress)[:, 0])
     largest_normal = np.maximum(np.maximum(stress[:, 0], stress[:, 1]), stress[:, 2])
     upper_bounds = largest_normal + np.abs(stress[:, 3:]) @ np.ones(3)
     candidates = stress[upper_bounds >= largest_normal.max()]

@@ -104,6 +104,7 @@ class DeckModel(TemplatedModel):
                 request = make_request(keys, topology, steps)
                 self._requests[name] = request
                 self._sources[name] = plans.find_source(request, index, topology, steps)
+        self.peak_outputs = [name for name, request in self._requests.items() if request.is_peak]
         jobs = dict.fromkeys(source.job for source in self._sources.values())
         self._templates = {job: _template(self._job_cards(job, model, steps), deck) for job in jobs}
         self._static_steps = {i for i, step in enumerate(steps, 1) if has(step, "STATIC")}

@@ -3,6 +3,7 @@
 A .frd file is a series of blocks, each of which holds one field at one increment or mode.
 """
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,8 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from probfe import InputError
-from probfe.toolkit import Array, FrdBlock, check_integer, refuse_unknown, unknown
+from probfe import InputError, peak_of
+from probfe.toolkit import (
+    Array,
+    FrdBlock,
+    check_integer,
+    peak_values_are_wanted,
+    refuse_unknown,
+    unknown,
+)
 from probfe_plugins.calculix import amplitudes
 from probfe_plugins.calculix.deck import Step, has, normalized
 from probfe_plugins.calculix.topology import Topology
@@ -100,10 +108,17 @@ class Request:
         """Whether it takes every increment of its step, as a curve or for an extreme."""
         return self.increment == "all" or self.increment in _EXTREMES
 
+    @property
+    def is_peak(self) -> bool:
+        """Whether it is an extreme over nodes, over increments or over both."""
+        return self.is_nodal and (self.reduce in _EXTREMES or self.increment in _EXTREMES)
+
     def extract(self, blocks: Sequence[FrdBlock], nodes: Sequence[int] | None) -> Any:
         """Return the output's value from the blocks of its step, at these nodes of the blocks."""
         pairs = self._select_blocks(blocks)
         values = [self._value(real, imaginary, nodes) for real, imaginary in pairs]
+        if self.is_peak and peak_values_are_wanted():
+            return self._peak(pairs, nodes, values)
         if not self.spans_increments:
             (value,) = values
             return float(np.ravel(value)[0]) if np.size(value) == 1 else value
@@ -113,6 +128,20 @@ class Request:
         if reduction in _EXTREMES:
             return float(fields.apply_reduction(curve, reduction))
         return curve
+
+    def _peak(
+        self, pairs: Sequence[_BlockPair], nodes: Sequence[int] | None, by_increment: Sequence[Any]
+    ) -> float:
+        """Return an extreme with the values behind it: each node's own extreme, if possible."""
+        over_increments = self.increment if self.increment in _EXTREMES else self.reduce
+        if over_increments != self.reduce:
+            return _extreme(np.array(by_increment, dtype=float), str(over_increments))
+        rows = [self._nodal_values(real, imaginary, nodes) for real, imaginary in pairs]
+        if len({len(row) for row in rows}) > 1:  # as with the nodes that are in contact
+            return _extreme(np.concatenate(rows), str(self.reduce))
+        table = np.abs(rows) if self.reduce == "absmax" else np.array(rows)
+        by_node = table.min(axis=0) if self.reduce == "min" else table.max(axis=0)
+        return _extreme(by_node, str(self.reduce))
 
     def _select_blocks(self, blocks: Sequence[FrdBlock]) -> list[_BlockPair]:
         """Return the field's blocks at each increment that is wanted."""
@@ -149,24 +178,32 @@ class Request:
         """Return the component at one increment, reduced over the nodes."""
         if not self.is_nodal:
             return real.time
-        labels = self._labels(real)
+        if imaginary is not None and self.reduce in ("sum", "mean"):
+            labels = self._labels(real)
+            if fields.component_name(self.component, labels) in labels:
+                # The nodes differ in phase, so they are added before the amplitude is taken.
+                parts = [self._measure(real, self._rows(part, nodes)) for part in (real, imaginary)]
+                return np.hypot(*(fields.apply_reduction(part, self.reduce) for part in parts))
+        return fields.apply_reduction(self._nodal_values(real, imaginary, nodes), self.reduce)
 
-        def measure(values: Array) -> Array:
-            is_strain = "STRAI" in real.name
-            return fields.select_component(values, labels, self.component, strain=is_strain)
-
+    def _nodal_values(
+        self, real: FrdBlock, imaginary: FrdBlock | None, nodes: Sequence[int] | None
+    ) -> Array:
+        """Return the component at each node, or in a harmonic step its peak over the cycle."""
         values = self._rows(real, nodes)
         if imaginary is None:
-            return fields.apply_reduction(measure(values), self.reduce)
+            return self._measure(real, values)
         imaginary_values = self._rows(imaginary, nodes)
-        component = fields.component_name(self.component, labels)
-        if self.reduce in ("sum", "mean") and component in labels:
-            # The nodes differ in phase, so they are added before the amplitude is taken.
-            real_total = fields.apply_reduction(measure(values), self.reduce)
-            imaginary_total = fields.apply_reduction(measure(imaginary_values), self.reduce)
-            return np.hypot(real_total, imaginary_total)
-        peaks = amplitudes.peak_over_cycle(values, imaginary_values, component, measure)
-        return fields.apply_reduction(peaks, self.reduce)
+        component = fields.component_name(self.component, self._labels(real))
+        measure = functools.partial(self._measure, real)
+        return amplitudes.peak_over_cycle(values, imaginary_values, component, measure)
+
+    def _measure(self, block: FrdBlock, values: Array) -> Array:
+        """Return the component of some rows of a block's field."""
+        is_strain = "STRAI" in block.name
+        return fields.select_component(
+            values, self._labels(block), self.component, strain=is_strain
+        )
 
     def _labels(self, block: FrdBlock) -> tuple[str, ...]:
         """Return the names of a block's components, as an output's `component` gives them."""
@@ -190,6 +227,12 @@ class Request:
                 f"being {missing[0]}. Give a set of nodes that have this result"
             )
         return values[[rows[node] for node in nodes]]
+
+
+def _extreme(values: Array, reduction: str) -> float:
+    if reduction == "absmax":
+        return peak_of(np.abs(values))
+    return peak_of(values, reduction)
 
 
 def _increment_numbers(blocks: Sequence[FrdBlock]) -> list[int]:
