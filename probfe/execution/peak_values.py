@@ -1,13 +1,13 @@
 """Provide the values behind a model's peak outputs, such as the stress at every node."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from probfe.core.typing import Array
 from probfe.execution.budget import RunBudget
-from probfe.execution.peak_records import decode_peak
+from probfe.execution.peak_records import NO_VALUES, decode_peak
 from probfe.execution.run import Run
 from probfe.execution.runner import Runner
 
@@ -39,19 +39,29 @@ def peak_values(
     offered = runner.peak_outputs(names)
     if not offered or len(rows) == 0:
         return {}
-    runs = runner.runs_with_peak_values(rows, offered, budget)
-    tables = {name: _table_of(name, runs) for name in offered}
+    rows = np.ascontiguousarray(rows) + 0.0  # so that -0.0 has the key of 0.0
+    runs = runner.attempts(rows, budget, offered)
+    finished = [index for index, run in enumerate(runs) if run.error is None]
+    records = {index: runner.peak_records(rows[index], offered) for index in finished}
+    lacking = [index for index in finished if not records[index].keys() >= set(offered)]
+    if lacking:
+        runner.repeat_for_peaks(np.unique(rows[lacking], axis=0), offered, budget)
+        records |= {index: runner.peak_records(rows[index], offered) for index in lacking}
+    tables = {name: _table_of(name, runs, records) for name in offered}
     return {name: table for name, table in tables.items() if table is not None}
 
 
-def _table_of(name: str, runs: Sequence[Run]) -> PeakValues | None:
-    """Return one output's values in these runs, or None unless all that finished agree in form."""
+def _table_of(
+    name: str, runs: Sequence[Run], records: Mapping[int, Mapping[str, bytes]]
+) -> PeakValues | None:
+    """Return one output's values, or None unless they have one form in all the finished runs.
+
+    `records` has the records of each finished run, by its index.
+    """
     table = None
-    for index, run in enumerate(runs):
-        if run.error is not None:
-            continue
-        record = decode_peak((run._peak_records or {})[name])
-        output = run.outputs.get(name)
+    for index, of_run in records.items():
+        record = decode_peak(of_run.get(name, NO_VALUES))
+        output = runs[index].outputs.get(name)
         if record is None or not isinstance(output, float):
             return None
         size = abs(output) + np.abs(record.offsets).max()

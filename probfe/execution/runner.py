@@ -24,7 +24,6 @@ from probfe.execution.output_table import failed_rows, table_of_batch, table_of_
 from probfe.execution.outputs import Outputs, finite_outputs
 from probfe.execution.parallel.dispatch import Dispatcher, Receiver
 from probfe.execution.parallel.pools import Pool
-from probfe.execution.peak_records import NO_VALUES
 from probfe.execution.run import Job, Run, fail_if_unusable, finished_run, run_once
 from probfe.execution.store.database import Store, StoredRun
 from probfe.execution.store.model_version import ModelVersion
@@ -200,44 +199,33 @@ class Runner:
             offered = (offered,)
         return tuple(sorted(name for name in offered if names is None or name in names))
 
-    def runs_with_peak_values(
-        self, rows: Array, peaks: Collection[str], budget: RunBudget
-    ) -> list[Run]:
-        """Return the run of each point, with the records of these peak outputs unless it failed.
+    def attempts(self, rows: Array, budget: RunBudget, peaks: Collection[str]) -> list[Run]:
+        """Return each point's exact run, failed or not. A new one has the records of `peaks`."""
+        return self._find_or_make(rows, budget, sampling=False, may_fail=True, peaks=peaks)
 
-        A run that lacks one is made again. It keeps the outputs that it had.
-        """
-        rows = np.ascontiguousarray(rows) + 0.0  # so that -0.0 has the key of 0.0
-        keys = [self._key(row) for row in rows]
-        found = self._find_or_make(rows, budget, sampling=False, may_fail=True, peaks=peaks)
-        runs = dict(zip(keys, found, strict=True))
-        lacking = []
-        for key, row in dict(zip(keys, rows, strict=True)).items():
-            if runs[key].error is None:
-                point = self.point(row)
-                records = runs[key]._peak_records or {}
-                stored = self.version.find_peak_records(self.with_defaults(point), peaks)
-                runs[key] = replace(runs[key], _peak_records={**stored, **records})
-                if not {*stored, *records}.issuperset(peaks):
-                    lacking.append((key, point))
+    def peak_records(self, row: Array, peaks: Collection[str]) -> Mapping[str, bytes]:
+        """Return the records that are kept of these peak outputs, at a point that has been run."""
+        if self.settings.store is None:
+            return self._runs[self._key(row)]._peak_records or {}
+        return self.version.find_peak_records(self.with_defaults(self.point(row)), peaks)
 
-        def receive(index: int, repeated: Run) -> bool:
-            key, point = lacking[index]
+    def repeat_for_peaks(self, rows: Array, peaks: Collection[str], budget: RunBudget) -> None:
+        """Make finished runs again, and keep the records of `peaks`. The outputs are kept."""
+
+        def receive(index: int, run: Run) -> bool:
             budget.calls += 1
             self._counts.made += 1
-            self.version.record_files(repeated._files)
-            known = runs[key]._peak_records or {}
-            records = repeated._peak_records or dict.fromkeys(peaks, NO_VALUES)
-            runs[key] = replace(runs[key], _peak_records={**known, **records})
+            self.version.record_files(run._files)
+            records = run._peak_records or {}  # a run that has failed this time has none
             if self.settings.store is None:
-                self._runs[key] = replace(self._runs[key], _peak_records=runs[key]._peak_records)
-            elif repeated.error is None:
-                self.version.keep_peak_records(self.with_defaults(point), records)
+                key = self._key(rows[index])
+                records = {**self.peak_records(rows[index], peaks), **records}
+                self._runs[key] = replace(self._runs[key], _peak_records=records)
+            elif records:
+                self.version.keep_peak_records(self.with_defaults(run.inputs), records)
             return True
 
-        if lacking:
-            self._run_one_by_one([point for _, point in lacking], receive, True, peaks)
-        return [runs[key] for key in keys]
+        self._run_one_by_one([self.point(row) for row in rows], receive, exact=True, peaks=peaks)
 
     def _is_up_to_date(self) -> bool:
         return self._version_number == self.version.number

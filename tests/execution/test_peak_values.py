@@ -1,6 +1,5 @@
 """The values behind peak outputs, from the models through the workers and the run store."""
 
-import shutil
 import sqlite3
 import struct
 import zlib
@@ -25,7 +24,6 @@ from probfe.testing.meshes import box
 VARIABLES = {"a": Normal(mean=1, std=0.1), "b": Normal(mean=1, std=0.1)}
 ROWS = np.array([[1.0, 2.0], [3.0, 1.0], [-1.0, 0.5]])
 PLACES = np.linspace(0, 1, 7)
-needs_ccx = pytest.mark.skipif(shutil.which("ccx") is None, reason="needs CalculiX")
 
 
 def field(a, b):
@@ -222,9 +220,11 @@ def values_of(model, points):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{}, {"output_tolerance": 1e-3}, pytest.param({"backend": "calculix"}, marks=needs_ccx)],
+    [{}, {"output_tolerance": 1e-3}, {"backend": "calculix"}],
 )
-def test_a_pulled_bar_has_its_exact_field_in_solved_and_superposed_runs(options):
+def test_a_pulled_bar_has_its_exact_field_in_solved_and_superposed_runs(options, request):
+    if "backend" in options:
+        request.getfixturevalue("ccx")
     mesh = box((40, 4, 2), (4, 1, 1))
     model = probfe.load_model(
         "mesh",
@@ -288,9 +288,8 @@ def test_the_implants_hand_over_their_values(name, options):
     assert all(values.shape[1] > 20 for values in found.values())
 
 
-@needs_ccx
 @pytest.mark.slow
-def test_the_model_calculix_hands_over_nodes_or_increments(tmp_path):
+def test_the_model_calculix_hands_over_nodes_or_increments(ccx, tmp_path):
     loading = step(
         "*CLOAD\nTIP, 1, {{ load }}", procedure="*STATIC, DIRECT\n0.25, 1", parameters=", NLGEOM"
     )

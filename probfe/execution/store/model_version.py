@@ -113,8 +113,7 @@ class ModelVersion:
         self, inputs: Mapping[str, float], outputs: Collection[str]
     ) -> dict[str, bytes]:
         """Return what the store has of the values behind some peak outputs, at these inputs."""
-        if self._store is None:
-            return {}
+        assert self._store is not None
         return self._store.find_peak_records(key_of(self.name, inputs, 0.0), outputs)
 
     def keep_peak_records(self, inputs: Mapping[str, float], records: Mapping[str, bytes]) -> None:
