@@ -12,6 +12,7 @@ from probfe.core.limits import check_sample_size
 from probfe.limit_states.systems import System
 from probfe.methods.base import Curve, Options, Response
 from probfe.methods.common.kernel_regression import KernelRegression
+from probfe.methods.common.variance_sources import OutputVariance
 from probfe.methods.common.variation import check_variation
 from probfe.variables.transform import Space
 
@@ -19,6 +20,7 @@ __all__ = [
     "Curve",
     "KernelRegression",
     "Options",
+    "OutputVariance",
     "Response",
     "Space",
     "System",

@@ -37,7 +37,7 @@ def test_ishigami(method, seed):
     first, total = np.array([[alone, second, 0], [alone + joint, second, joint]]) / variance
     check(result, first, total, 0.04 if method == "sobol" else 0.01)
     assert (result.mean, result.std) == pytest.approx((3.5, variance**0.5), rel=0.02)
-    assert result.evaluations == 5 * 1024 if method == "sobol" else result.evaluations < 300
+    assert result.evaluations == 5 * 1024 + 12 if method == "sobol" else result.evaluations < 300
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -5,10 +5,10 @@ coefficient is that term's part of the variance, and an index is a sum of such s
 
 The design is a Sobol sequence, which grows until a fit predicts the next runs well. An index's
 interval is that of a bootstrap, widened by how much the index moved in the last step, and by the
-fraction of the variance that is left unexplained.
+fraction of the variance that is left unexplained. A heavy-tailed fit adds a bound from its error at
+extreme values. Noise is measured apart, and counts toward the variance but toward no index.
 """
 
-import logging
 import math
 import warnings
 from dataclasses import dataclass
@@ -20,28 +20,20 @@ from probfe import ConvergenceError, SensitivityResult
 from probfe.methods import Options, Response, Space, check_sample_size, check_variation
 from probfe.toolkit import Array
 from probfe_plugins.surrogates import surfaces
-from probfe_plugins.surrogates.surfaces import Quadrature, Surface
-
-_LOGGER = logging.getLogger(__name__)
+from probfe_plugins.surrogates.growing_chaos import GROWTH, GrowingChaos
 
 # These are heuristics.
 _DEFAULT_TARGET = 0.01  # the fraction of the variance that may stay unexplained
 _POOR_FIT = 0.05  # With no target_cov, a larger unexplained fraction is warned of.
 _DEFAULT_MAX_RUNS = 2000
-_GROWTH = 1.4  # of the design, in each step
-_LAST_STEP_STRETCH = 1.1  # A step that comes within this factor of the limit goes all the way.
-_BOOTSTRAP_FITS = 100
+_MAX_NOISE_MARGIN = 0.05  # how uncertain the split between noise and misfit may stay
+
+# If this many values are equal, the output varies with a probability under 3 / 300, at 95 %.
+_MAX_CONSTANT_RUNS = 300
 
 # A few runs show nothing of the tails, where a gap may close or another mode take over. So the fit
-# is also tested at each variable's two tails. Such a run stands for this much probability.
+# is also tested at each variable's two tails.
 _TAIL_SCORE = 3.3
-_TAIL_PROBABILITY = 0.002
-
-# The trapezoid rule over the normal score, with 40 steps to each standard deviation.
-_QUADRATURE_SCORES = np.linspace(-8, 8, 641)
-_AT_MEDIAN = 320  # These are the indices of the scores 0, -1 and 1.
-_AT_MINUS_ONE = _AT_MEDIAN - 40
-_AT_PLUS_ONE = _AT_MEDIAN + 40
 
 _MIN_UNIFORM = 1e-10  # This keeps the normal score of a Sobol point finite.
 _ROUND_OFF = 1e-9  # The interval of an exact fit is this wide on either side.
@@ -91,19 +83,20 @@ class PolynomialChaos(Options):
 
         # With `samples` alone there is no target, and the second step takes all the runs.
         target = self.target_cov or (0.0 if self.samples else _DEFAULT_TARGET)
-        count = int(max_runs / _GROWTH)
+        count = int(max_runs / GROWTH)
         if target:
             count = min(count, _first_design_runs(size))
-        y = response(u[:count])
+        y = _run_until_varying(response, u, count)
+        count = len(y)
         result_warnings = check_variation(response, u[:count], y)
         # That check may have made runs of its own.
         affordable = count + response.remaining - len(tail_u)
         max_runs = int(max(min(max_runs, affordable), count + 1))
 
-        chaos = _GrowingChaos(response, u, y, tail_u)
+        chaos = GrowingChaos(response, u, y, tail_u, self.seed)
         while True:
-            chaos.grow(_next_count(chaos.run_count, max_runs))
-            if chaos.unexplained <= target or chaos.run_count == max_runs:
+            chaos.grow(max_runs)
+            if _meets_target(chaos, target) or chaos.run_count >= max_runs:
                 break
         return self._result(response.space, chaos, result_warnings)
 
@@ -142,7 +135,7 @@ class PolynomialChaos(Options):
         return max_runs
 
     def _result(
-        self, space: Space, chaos: "_GrowingChaos", result_warnings: list[str]
+        self, space: Space, chaos: GrowingChaos, result_warnings: list[str]
     ) -> SensitivityResult:
         """Work out the indices and their intervals from the last fit."""
         names = list(space.factors)
@@ -153,16 +146,27 @@ class PolynomialChaos(Options):
 
         previous = chaos.previous_surface
         last_change = indices - _sobol_indices(previous["powers"], previous["weights"], members)
-        refits = [_sobol_indices(powers, refit, members) for refit in chaos.bootstrap(self.seed)]
+        refits = [_sobol_indices(powers, refit, members) for refit in chaos.bootstrap()]
         errors = np.hypot(2 * np.std(refits, axis=0), last_change)
-        errors += chaos.unexplained + _ROUND_OFF
+        errors += _extreme_value_bound(indices, chaos.unseen_error)
+        fitted_variance = np.sum(weights[1:] ** 2)
+        noise_variance = chaos.noise * chaos.variance
+        noise_share = noise_variance / ((fitted_variance + noise_variance) or 1)
+        indices *= 1 - noise_share
+        errors *= 1 - noise_share
+        errors += chaos.unexplained + chaos.noise_margin + _ROUND_OFF
         first_bounds, total_bounds = np.stack([indices - errors, indices + errors], -1).clip(0, 1)
 
-        summary = f"{len(weights)} terms left {chaos.unexplained:.1e} of the variance unexplained"
-        if chaos.unexplained > (self.target_cov or _POOR_FIT):
+        misfit = _misfit(chaos)
+        summary = f"{len(weights)} terms left {misfit:.1e} of the variance unexplained"
+        notes = [f"{summary}, seed {self.seed}"]
+        if chaos.noise:
+            notes.append(chaos.variance_sources().describe_noise(noise_share))
+        if misfit - chaos.noise_margin > (self.target_cov or _POOR_FIT):
             result_warnings = [
                 *result_warnings,
                 f"The fit is poor: {summary}. Take more samples, or use 'sobol'.",
+                *chaos.variance_sources().heavy_tail_warnings(),
             ]
         return SensitivityResult(
             first_order=dict(zip(names, indices[0], strict=True)),
@@ -170,81 +174,44 @@ class PolynomialChaos(Options):
             first_order_interval=dict(zip(names, map(tuple, first_bounds), strict=True)),
             total_interval=dict(zip(names, map(tuple, total_bounds), strict=True)),
             mean=chaos.offset + chaos.scale * weights[0],
-            std=chaos.scale * np.linalg.norm(weights[1:]),
+            std=chaos.scale * math.sqrt(fitted_variance + noise_variance),
             warnings=tuple(result_warnings),
-            notes=(f"{summary}, seed {self.seed}",),
+            notes=tuple(notes),
         )
 
 
-class _GrowingChaos:
-    """A chaos that is fitted to ever more of a design. Creating it runs the points in the tails.
+def _run_until_varying(response: Response, u: Array, count: int) -> Array:
+    """Run the first points of the design, and more of them while the values are all equal.
 
-    `u` is the whole design, and `y` holds the values at its first points.
+    An output such as a plastic strain is zero in most runs, and yet is not constant.
     """
+    y = response(u[:count])
+    limit = min(_MAX_CONSTANT_RUNS, int(len(u) / GROWTH))
+    while np.ptp(y) == 0 and len(y) < limit:
+        y = np.r_[y, response(u[len(y) : min(math.ceil(len(y) * GROWTH), limit)])]
+    return y
 
-    def __init__(self, response: Response, u: Array, y: Array, tail_u: Array) -> None:
-        space = response.space
-        self._response = response
-        self._u = u
-        self._y = y
-        #: The chaos is fitted to (y - offset) / scale.
-        self.offset = y.mean()
-        self.scale = y.std()
 
-        # Each input is measured from its median, in units of its scatter.
-        nodes = space.to_physical(np.outer(_QUADRATURE_SCORES, np.ones(len(space))))
-        medians = nodes[_AT_MEDIAN]
-        scatters = (nodes[_AT_PLUS_ONE] - nodes[_AT_MINUS_ONE]) / 2
-        weights = stats.norm.pdf(_QUADRATURE_SCORES)
-        self._quadrature = Quadrature((nodes - medians) / scatters, weights)
-        self._x = (space.to_physical(u) - medians) / scatters
-        self._tail_x = (space.to_physical(tail_u) - medians) / scatters
+def _misfit(chaos: GrowingChaos) -> float:
+    """Return the larger of the errors at ordinary and at extreme values, apart from the noise."""
+    return max(chaos.unexplained, chaos.extreme_error - chaos.noise)
 
-        self.surface = self.previous_surface = self._fit()
-        #: The fraction of the variance that the fits failed to predict in the last step.
-        self.unexplained = math.inf
-        self._tail_values = self._standardise(response.attempt(tail_u)[:, 0])
 
-    @property
-    def run_count(self) -> int:
-        """How many points of the design have been run."""
-        return len(self._y)
+def _meets_target(chaos: GrowingChaos, target: float) -> bool:
+    """Return whether the fit is good enough, and any noise is known well enough."""
+    return _misfit(chaos) <= target and chaos.noise_margin <= _MAX_NOISE_MARGIN
 
-    def grow(self, count: int) -> None:
-        """Run the design up to `count` points, test the fit on the new ones, and fit again."""
-        new = slice(self.run_count, count)
-        self._y = np.r_[self._y, self._response(self._u[new])]
-        values = self._standardise(self._y)
-        test_errors = surfaces.predict(self.surface, self._x[new]) - values[new]
-        self.previous_surface = self.surface
-        self.surface = self._fit()
 
-        # A run in a tail may have failed. It is NaN, and is left out.
-        tail_errors = surfaces.predict(self.surface, self._tail_x) - self._tail_values
-        self.unexplained = float(np.mean(test_errors**2) / values.var())
-        self.unexplained += _TAIL_PROBABILITY * float(np.nansum(tail_errors**2) / values.var())
-        _LOGGER.debug("After %d runs, %.1e of the variance is unexplained", count, self.unexplained)
+def _extreme_value_bound(indices: Array, error: float) -> Array:
+    """Return how far each index can be off, if the fit's error is this fraction of its variance.
 
-    def bootstrap(self, seed: int) -> list[Array]:
-        """Return the coefficients of the same terms, fitted again with random weights on the runs.
-
-        The runs are reweighted and not dropped, so that every term stays determined.
-        """
-        x = self._x[: self.run_count]
-        basis = surfaces.evaluate_basis(x, self.surface["families"], self.surface["powers"])
-        values = self._standardise(self._y)
-        run_weights = np.random.default_rng(seed).exponential(size=(_BOOTSTRAP_FITS, len(x)))
-        return [
-            np.linalg.lstsq(basis * roots[:, None], values * roots)[0]
-            for roots in np.sqrt(run_weights)
-        ]
-
-    def _fit(self) -> Surface:
-        x = self._x[: self.run_count]
-        return surfaces.fit_chaos(x, self._standardise(self._y), self._quadrature)
-
-    def _standardise(self, y: Array) -> Array:
-        return (y - self.offset) / self.scale
+    An index is the squared sine of the angle between the output and a subspace of functions. The
+    error turns the output by an angle whose squared sine is at most that fraction.
+    """
+    angles = np.arcsin(np.sqrt(indices.clip(0, 1)))
+    turn = math.asin(math.sqrt(min(error, 1)))
+    low, high = (np.sin(np.clip(angles + side * turn, 0, math.pi / 2)) ** 2 for side in (-1, 1))
+    return np.maximum(high - indices, indices - low)
 
 
 def _min_runs(size: int) -> int:
@@ -255,12 +222,6 @@ def _min_runs(size: int) -> int:
 def _first_design_runs(size: int) -> int:
     """Return the runs of the first fit, when there is a target. It is a heuristic."""
     return 3 * size + 12
-
-
-def _next_count(count: int, max_runs: int) -> int:
-    """Return the size of the design after its next step."""
-    grown = math.ceil(count * _GROWTH)
-    return max_runs if grown * _LAST_STEP_STRETCH > max_runs else grown
 
 
 def _tail_points(size: int, max_runs: int) -> Array:

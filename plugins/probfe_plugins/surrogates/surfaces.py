@@ -128,14 +128,18 @@ def fit_polynomial(x: Array, y: Array, degree: int) -> Surface:
     return {"families": families, "powers": powers, "weights": weights}
 
 
-def fit_chaos(x: Array, y: Array, quadrature: Quadrature | None = None) -> Surface:
+def fit_chaos(
+    x: Array, y: Array, quadrature: Quadrature | None = None, run_weights: Array | None = None
+) -> Surface:
     """Fit a sparse polynomial chaos (Blatman and Sudret 2011).
 
     For each degree in turn, the terms are ranked by least-angle regression, and cut off where the
     leave-one-out error is least. The polynomials are orthonormal over `quadrature` if that is
-    given, and otherwise over `x`.
+    given, and otherwise over `x`. `run_weights` multiply the squared errors.
     """
     check_sample_size(len(x), numbers_per_sample=max_chaos_terms(x.shape[1]))
+    roots = np.ones(len(x)) if run_weights is None else np.sqrt(run_weights)
+    y = y * roots
     best: Surface = {}
     best_error = math.inf
     best_degree = 0
@@ -145,7 +149,7 @@ def fit_chaos(x: Array, y: Array, quadrature: Quadrature | None = None) -> Surfa
         else:
             families = _orthonormal_families(quadrature.nodes, degree, quadrature.weights)
         powers = _candidate_powers(x.shape[1], degree, best)
-        basis = evaluate_basis(x, families, powers)
+        basis = evaluate_basis(x, families, powers) * roots[:, None]
         selected, error = _select_terms(basis, y)
         if error < best_error:
             weights = np.linalg.lstsq(basis[:, selected], y)[0]
@@ -179,11 +183,13 @@ def _candidate_powers(inputs: int, degree: int, previous: Surface) -> Array:
 def _select_terms(basis: Array, y: Array) -> tuple[Array, float]:
     """Return the columns of the best sparse fit, and its mean squared leave-one-out error.
 
-    The first column is the constant, which is always selected.
+    The first column is the constant, times the roots of any weights. It is always selected.
     """
     runs = len(y)
-    centred = basis[:, 1:] - basis[:, 1:].mean(axis=0)
-    ranking = rank_terms(centred, y - y.mean(), min(runs * 2 // 3, _MAX_RANKING_STEPS))
+    constant = basis[:, 0] / np.linalg.norm(basis[:, 0])
+    centred = basis[:, 1:] - np.outer(constant, constant @ basis[:, 1:])
+    centred_y = y - constant * (constant @ y)
+    ranking = rank_terms(centred, centred_y, min(runs * 2 // 3, _MAX_RANKING_STEPS))
     columns = np.r_[0, 1 + np.array(ranking, dtype=int)]
 
     # One factorisation gives the residuals and the leverages of every leading set of terms.

@@ -3,6 +3,9 @@
 Two matrices of points, A and B, are drawn from a scrambled Sobol sequence. The model is run at A,
 at B, and at A with each variable in turn taken from B. The values are held as one row for each of
 these n + 2 matrices, and one column for each sample.
+
+Noise would count toward the total index of every variable that draws it anew. So it is measured by
+the same scheme, with B very near A, and its part is taken off each index.
 """
 
 import itertools
@@ -19,6 +22,7 @@ from probfe.core import limits
 from probfe.core.errors import ConvergenceError
 from probfe.core.typing import Array
 from probfe.methods.base import Options, Response
+from probfe.methods.common.variance_sources import OutputVariance
 from probfe.methods.common.variation import check_variation
 from probfe.methods.common.weighted_samples import Z95
 from probfe.results.sensitivity import SensitivityResult
@@ -35,6 +39,9 @@ _MAX_SAMPLES_FOR_TARGET = 2**22
 _MIN_SAMPLES = 2**4
 _BATCH_SAMPLES = 2**12
 _MAX_HALF_WIDTH = 0.15  # of an interval: past this, a ranking means little
+_MIN_EFFECTIVE_SAMPLES = 30  # that carry the variance; with fewer, its error cannot be estimated
+_NOISE_PROBE_FRACTION = 0.25  # of the samples
+_MIN_REMAINING_SHARE = 1e-6  # keeps the jackknife finite if one sample has all the variance
 
 
 class _Indices(NamedTuple):
@@ -52,8 +59,9 @@ class Sobol(Options):
     total index includes its interactions with the others. They are found by Saltelli's and by
     Jansen's estimator. The variables must be independent.
 
-    The points are a scrambled Sobol sequence. The intervals, by the delta method, take them as
-    independent, and so err on the wide side.
+    The points are a scrambled Sobol sequence. The intervals, by the jackknife, take them as
+    independent, and so err on the wide side. Twelve more runs check for noise. If there is any, a
+    quarter more runs measure it, and it is left out of every index.
 
     Parameters
     ----------
@@ -93,12 +101,32 @@ class Sobol(Options):
 
         result_warnings = sampler.variation_warnings()
         largest_error = indices.errors.max()
+        sources = sampler.variance_sources()
         was_cut_short = allowed < wanted and not self.target_cov
-        if was_cut_short or largest_error > (self.target_cov or _MAX_HALF_WIDTH / Z95):
+        is_uncertain = largest_error > (self.target_cov or _MAX_HALF_WIDTH / Z95)
+        if was_cut_short or is_uncertain:
             result_warnings.append(
                 f"After {sampler.count:,} samples, an index is still uncertain by "
                 f"{Z95 * largest_error:.2g}. Go by the intervals, or raise samples or max_calls."
             )
+        if is_uncertain or _effective_samples(sampler.values) < _MIN_EFFECTIVE_SAMPLES:
+            result_warnings += sources.heavy_tail_warnings()
+
+        notes = [f"{sampler.count:,} samples, seed {self.seed}"]
+        if response.remaining < sources.screening_runs:
+            notes.append("max_calls left no runs to check the output for noise")
+        elif sources.is_noisy():
+            noise = _measure_noise(response, sources, sampler.count)
+            if noise is None:
+                result_warnings.append(
+                    "The output has numerical noise, which inflates the total indices. max_calls "
+                    "left no runs to measure it: raise it, or lower samples."
+                )
+            else:
+                share, parts = noise
+                errors = np.hypot(indices.errors, parts.errors)
+                indices = _Indices(indices.estimates - parts.estimates, errors)
+                notes.append(sources.describe_noise(share))
 
         names = list(response.space.factors)
         first_order, total = np.clip(indices.estimates, 0, 1)
@@ -112,7 +140,7 @@ class Sobol(Options):
             mean=sampler.values[:2].mean(),
             std=sampler.values[:2].std(ddof=1),
             warnings=tuple(result_warnings),
-            notes=(f"{sampler.count:,} samples, seed {self.seed}",),
+            notes=tuple(notes),
         )
 
     def estimate_runs(self, variables: int, levels: int) -> int | None:
@@ -162,6 +190,8 @@ class _Sampler:
     def __init__(self, response: Response, seed: int) -> None:
         self.values = np.empty((len(response.space.factors) + 2, 0))
         self._response = response
+        self._seed = seed
+        self._first_points: list[Array] = []  # the first rows of A, near which noise is probed
         self._sequence = stats.qmc.Sobol(2 * len(response.space), seed=seed)
         # The points and the values at A and B, of the first batch in which the output varies.
         self._varying_batch: tuple[Array, Array] | None = None
@@ -185,12 +215,19 @@ class _Sampler:
             return []
         return check_variation(self._response, *self._varying_batch)
 
+    def variance_sources(self) -> OutputVariance:
+        """Return the runs at A and B, to be examined for noise and extreme values."""
+        u = np.vstack(self._first_points)
+        return OutputVariance(self._response, u, self.values[:2].ravel(), self._seed)
+
     def _run_batch(self, count: int) -> Array:
         """Draw the next rows of A and B, and return the values for them."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a count that is no power of two costs only accuracy
             uniforms = self._sequence.random(count)
         a, b = np.hsplit(special.ndtri(np.clip(uniforms, _MIN_UNIFORM, 1 - _MIN_UNIFORM)), 2)
+        if sum(map(len, self._first_points)) < _BATCH_SAMPLES:
+            self._first_points.append(a)
         mixed = (np.where(columns, b, a) for columns in self._response.space.factors.values())
         values = np.array([self._response(points) for points in itertools.chain([a, b], mixed)])
         if self._varying_batch is None and np.ptp(values[:2]):
@@ -216,6 +253,45 @@ def _estimate_indices(values: Array) -> _Indices:
     changes = at_mixed - at_a
     terms = np.array([at_b * changes, changes**2 / 2]) / variance
     estimates = terms.mean(axis=2)
-    # Each index is a ratio of two means. These are its residuals by the delta method.
+    # Each index is a ratio of two means. Leaving a sample out moves it in proportion to these.
     residuals = terms - estimates[..., None] * squares / variance
-    return _Indices(estimates, residuals.std(axis=2, ddof=1) / math.sqrt(len(at_a)))
+    residuals /= np.maximum(1 - squares / squares.sum(), _MIN_REMAINING_SHARE)
+    return _Indices(estimates, _standard_errors(residuals))
+
+
+def _standard_errors(residuals: Array) -> Array:
+    """Return the standard errors of means over the last axis, widened if few samples make them up.
+
+    The factor is that of Student's t, whose degrees of freedom are the effective number of squared
+    residuals (Satterthwaite's approximation).
+    """
+    squares = residuals**2
+    sums = squares.sum(axis=-1)
+    shares = squares / np.where(sums > 0, sums, 1)[..., None]
+    concentration = np.maximum(np.sum(shares**2, axis=-1), 1 / squares.shape[-1])
+    widening = stats.t.ppf(special.ndtr(Z95), 1 / concentration) / Z95
+    return widening * residuals.std(axis=-1, ddof=1) / math.sqrt(squares.shape[-1])
+
+
+def _effective_samples(values: Array) -> float:
+    """Return the number of equal contributions that would give the variance as precisely."""
+    squares = ((values[:2] - values[:2].mean()) / values[:2].std()) ** 2
+    return float(squares.sum() ** 2 / np.sum(squares**2))
+
+
+def _measure_noise(
+    response: Response, sources: OutputVariance, samples: int
+) -> tuple[float, _Indices] | None:
+    """Return the noise's share of the variance and its part in each index, if runs are left."""
+    groups = list(response.space.factors.values())
+    wanted = max(_NOISE_PROBE_FRACTION * samples, _MIN_SAMPLES)
+    count = int(min(wanted, _BATCH_SAMPLES, response.remaining / (len(groups) + 1)))
+    if count < _MIN_SAMPLES:
+        return None
+    shares = sources.probe_noise(count, groups)
+    if shares.shape[1] < 2:
+        return None
+    by_group, by_others = np.split(shares[1:], 2)
+    terms = np.array([shares[0] - by_others, by_group])
+    parts = terms.mean(axis=2)
+    return float(shares[0].mean()), _Indices(parts, _standard_errors(terms - parts[..., None]))
