@@ -208,7 +208,7 @@ class GrowingChaos:
         if self._candidate_weights @ squares**2 <= OutputVariance.heavy_tail_kurtosis:
             return
         odds = self._candidate_weights * (1 + squares)
-        count = min(count, np.count_nonzero(odds))
+        count = min(count, int(np.count_nonzero(odds)))
         chosen = self._random.choice(len(odds), count, replace=False, p=odds / odds.sum())
         values = self._standardise(self._response.attempt(self._candidates[chosen])[:, 0])
         self.run_count += count
