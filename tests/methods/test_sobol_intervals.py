@@ -80,3 +80,8 @@ def test_noise_that_cannot_be_measured_draws_a_warning():
     study = Study(vectorized(lambda a, b: a + noise(a + b)), STANDARD)
     result = study.sensitivity("response", "sobol", samples=1024, max_calls=4 * 1024 + 20)
     assert "numerical noise" in result.warnings[-1]
+
+
+def test_a_fit_to_very_few_runs_draws_a_warning_unless_it_is_exact():
+    assert life_study().sensitivity("response", max_calls=12).warnings
+    assert not Study(lambda a, b: a + b, STANDARD).sensitivity("response", max_calls=12).warnings

@@ -168,6 +168,12 @@ class PolynomialChaos(Options):
                 f"The fit is poor: {summary}. Take more samples, or use 'sobol'.",
                 *chaos.variance_sources().heavy_tail_warnings(),
             ]
+        elif chaos.run_count < _first_design_runs(len(space)) and misfit > _ROUND_OFF:
+            result_warnings = [
+                *result_warnings,
+                f"{chaos.run_count} runs are too few to test the fit, so the intervals may be too "
+                "narrow. Raise samples or max_calls.",
+            ]
         return SensitivityResult(
             first_order=dict(zip(names, indices[0], strict=True)),
             total=dict(zip(names, indices[1], strict=True)),
