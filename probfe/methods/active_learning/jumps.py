@@ -9,7 +9,6 @@ The jumps are kept only if they explain the runs better than a continuous surrog
 pieces really are apart at their borders. That tells a jump from a kink, and from noise.
 """
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +19,7 @@ from probfe.core.typing import Array
 from probfe.methods.active_learning.classifier import Classifier, fit_classifier
 from probfe.methods.active_learning.gaussian_process import GaussianProcess, Points
 from probfe.methods.active_learning.hyperparameter_fit import fit_process
-from probfe.methods.active_learning.jump_detection import find_jumps, has_enough_runs, label_cost
+from probfe.methods.active_learning.jump_detection import all_pieces, label_cost, propose_jumps
 from probfe.methods.active_learning.mode_surrogate import (
     Alternative,
     BorderPrediction,
@@ -31,7 +30,6 @@ from probfe.methods.active_learning.piecewise_gp import PiecewiseGP, fit_piecewi
 
 # All these constants are heuristics. A standard deviation is called a std.
 _LABEL_COORDINATE = 3.0  # A jump is expected to do about as much as three stds of a variable.
-_COST_PER_JUMP = 8.0  # in log likelihood: about what the choice of labels gains by chance
 _MIN_STEP_STDS = 4.0  # The pieces are apart where they differ by this many stds, with the noise.
 _MIN_APART_FRACTION = 0.8  # They must be so, in one direction, along this much of the border.
 
@@ -46,7 +44,7 @@ class _LabelledFit:
     @property
     def cost(self) -> float:
         """The cost of the process and of the labels, to compare with a continuous surrogate's."""
-        return self.process.cost + label_cost(self.labels) + _COST_PER_JUMP * self.labels.shape[1]
+        return self.process.cost + float(label_cost(self.labels))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +105,7 @@ class JumpSurrogate:
         process = self.fit.process
         warped = process.hyperparameters.warp(values[len(known) :])
         scores = self._border_scores(points)
-        pieces = np.array(list(itertools.product([False, True], repeat=known.shape[1])))
+        pieces = all_pieces(known.shape[1])
         costs = []
         for labels in pieces:
             means, stds = process.predict(_labelled(points, labels))
@@ -141,42 +139,46 @@ def fit_with_jumps(
     start = previous if isinstance(previous, PiecewiseGP) else None
     if start is not None and start.is_discontinuous and not plan.restart:
         plan = plan._replace(find_pieces=False)  # With noise, a poor prediction is no news.
-    fits = []
+    current = None
     if jumping is not None:
         start = jumping.continuous
         labels = jumping.assign(points, values)
-        fits.append(_fit_labelled(points, values, labels, jumping, plan.restart))
+        current = _fit_labelled(points, values, labels, jumping, plan.restart)
         if not plan.find_pieces:
-            return _with_classifiers(fits[0], points, start, jumping, plan.restart)
+            return _with_classifiers(current, points, start, jumping, plan.restart)
 
     continuous = fit_piecewise(points, values, start, plan.restart, plan.find_pieces)
-    if not plan.find_pieces:
+    best = _best_jumps(points, values, continuous, current) if plan.find_pieces else None
+    if best is None:
         return continuous
-    labels = _propose_labels(points, values, continuous, fits[0] if fits else None)
-    if labels is not None:
-        fits.append(_fit_labelled(points, values, labels, jumping, restart=True))
-    for fit in sorted(fits, key=lambda fit: fit.cost):
-        if fit.cost < continuous.cost and _pieces_are_apart(fit, points):
-            return _with_classifiers(fit, points, continuous, jumping, plan.restart)
-    return continuous
+    return _with_classifiers(best, points, continuous, jumping, plan.restart)
 
 
-def _propose_labels(
+def _best_jumps(
     points: Points, values: Array, continuous: PiecewiseGP, current: _LabelledFit | None
-) -> Array | None:
-    """Return new labels that promise a better fit than those so far, or None."""
-    kernel = continuous.unsplit.hyperparameters
+) -> _LabelledFit | None:
+    """Return the best fit with jumps, or None if none is better than the continuous one."""
+    best = None
     cost = continuous.cost
-    if current is not None and current.cost < cost:
+    kernel = continuous.unsplit.hyperparameters
+    if current is not None and current.cost < cost and _pieces_are_apart(current, points):
+        best = current
+        cost = current.cost
         kernel = current.process.hyperparameters
         kernel = replace(kernel, vector=kernel.vector[: -current.labels.shape[1]])
-        cost = current.cost
-    proposal = find_jumps(points, values, kernel, current.labels if current else None)
-    if proposal is None or proposal.cost > cost:
-        return None
-    if current is not None and np.array_equal(proposal.labels, current.labels):
-        return None
-    return proposal.labels
+
+    known = current.labels if current else None
+    proposals = list(propose_jumps(points, values, kernel, known))
+    for proposal in proposals:
+        # A proposal that one with more jumps beats by far is not worth a fit.
+        is_promising = proposal.cost < min(cost, proposals[-1].cost + len(values) / 2)
+        if not is_promising or (known is not None and np.array_equal(proposal.labels, known)):
+            continue
+        fit = _fit_labelled(points, values, proposal.labels, None, restart=True)
+        if fit.cost < cost and _pieces_are_apart(fit, points):
+            best = fit
+            cost = fit.cost
+    return best
 
 
 def _fit_labelled(
@@ -194,8 +196,6 @@ def _pieces_are_apart(fit: _LabelledFit, points: Points) -> bool:
     A border is tested halfway between each run of its smaller side and the nearest run across it.
     At a kink, the step at such points is small and has either sign.
     """
-    if not has_enough_runs(fit.labels):
-        return False
     process = fit.process
     for border, beyond in enumerate(fit.labels.T):
         smaller = beyond if beyond.mean() < 0.5 else ~beyond
