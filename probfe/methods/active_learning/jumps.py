@@ -30,6 +30,7 @@ from probfe.methods.active_learning.piecewise_gp import PiecewiseGP, fit_piecewi
 
 # All these constants are heuristics. A standard deviation is called a std.
 _LABEL_COORDINATE = 3.0  # A jump is expected to do about as much as three stds of a variable.
+_CLEAR_LEAD = 30.0  # in log likelihood. No search is made for a continuous fit this far behind.
 _MIN_STEP_STDS = 4.0  # The pieces are apart where they differ by this many stds, with the noise.
 _MIN_APART_FRACTION = 0.8  # They must be so, in one direction, along this much of the border.
 
@@ -59,6 +60,8 @@ class JumpSurrogate:
     classifiers: list[Classifier]
     #: The latest fit without jumps, which may lack the newest runs. The next one starts here.
     continuous: PiecewiseGP
+    #: By how much that fit's cost exceeded that of the jumps, for the same runs.
+    lead: float
     has_kinks = False
     is_discontinuous = True
 
@@ -140,18 +143,23 @@ def fit_with_jumps(
     if start is not None and start.is_discontinuous and not plan.restart:
         plan = plan._replace(find_pieces=False)  # With noise, a poor prediction is no news.
     current = None
+    is_settled = False
     if jumping is not None:
         start = jumping.continuous
         labels = jumping.assign(points, values)
         current = _fit_labelled(points, values, labels, jumping, plan.restart)
         if not plan.find_pieces:
-            return _with_classifiers(current, points, start, jumping, plan.restart)
+            classifiers = _fit_classifiers(labels, points, jumping, plan.restart)
+            return replace(jumping, fit=current, classifiers=classifiers)
+        is_settled = jumping.lead > _CLEAR_LEAD and _pieces_are_apart(current, points)
 
-    continuous = fit_piecewise(points, values, start, plan.restart, plan.find_pieces)
+    search = FitPlan(restart=False, find_pieces=False) if is_settled else plan
+    continuous = fit_piecewise(points, values, start, search.restart, search.find_pieces)
     best = _best_jumps(points, values, continuous, current) if plan.find_pieces else None
     if best is None:
         return continuous
-    return _with_classifiers(best, points, continuous, jumping, plan.restart)
+    classifiers = _fit_classifiers(best.labels, points, jumping, plan.restart)
+    return JumpSurrogate(best, classifiers, continuous, continuous.cost - best.cost)
 
 
 def _best_jumps(
@@ -212,19 +220,15 @@ def _pieces_are_apart(fit: _LabelledFit, points: Points) -> bool:
     return True
 
 
-def _with_classifiers(
-    fit: _LabelledFit,
-    points: Points,
-    continuous: PiecewiseGP,
-    previous: JumpSurrogate | None,
-    restart: bool,
-) -> JumpSurrogate:
+def _fit_classifiers(
+    all_labels: Array, points: Points, previous: JumpSurrogate | None, restart: bool
+) -> list[Classifier]:
     """Fit a classifier to the labels of each jump, from the previous one with the same labels."""
     classifiers = []
-    for labels in fit.labels.T:
+    for labels in all_labels.T:
         start = None
         for classifier in previous.classifiers if previous else []:
             if np.array_equal(classifier.labels, labels[: len(classifier.labels)]):
                 start = classifier
         classifiers.append(fit_classifier(points.scores, labels, start, restart))
-    return JumpSurrogate(fit, classifiers, continuous)
+    return classifiers

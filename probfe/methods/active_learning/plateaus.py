@@ -33,7 +33,8 @@ from probfe.methods.active_learning.plateau_detection import MIN_REPEATS, Platea
 
 # These are heuristics.
 _SAME_VALUE = 1e-9  # Values that differ by less than this fraction differ only by round-off.
-_COINCIDENCE = 0.02  # Repeats that are predicted to this fraction of the range are no plateau.
+# Repeats are no plateau if they are predicted to this fraction of the gap to the next value.
+_COINCIDENCE = 0.1
 
 # The kernel for too few runs to fit one: the log of each term's variance, and a warp so wide that
 # it is the identity. The values are in units of their own size, so that any of them may reach zero.
@@ -221,7 +222,7 @@ def _fit_plateau(
     if len(other_values) >= _min_runs(points):
         fitted = _fit_off_plateau(points[~on], other_values, previous, plan)
         misfit = np.abs(fitted.values(points[on]) - plateau.value).max()
-        if misfit < _COINCIDENCE * np.ptp(other_values):
+        if misfit < _COINCIDENCE * np.abs(other_values - plateau.value).min():
             return None
     off_plateau = fitted or _fit_few_runs(points[~on], other_values)
 
