@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from probfe.analysis.context import StudyContext
+from probfe.analysis.overlooked_runs import OverlookedRuns
 from probfe.core.errors import ConvergenceError, InputError, ProbfeError, ProbfeWarning
 from probfe.core.validation import check_integer, create, keyword_parameters
 from probfe.execution.budget import RunBudget
@@ -106,10 +107,16 @@ def run_method(
     progress = context.progress(f"{method} on {criterion.text:.40}")
     budget = RunBudget(math.inf if max_calls is None else int(max_calls), progress)
     response = context.response(key, criterion, budget)
+    overlooked = OverlookedRuns(
+        response._criterion, context.space, response._runner.settings.count_failed_runs
+    )
+    if key == "limit_state":
+        response.outcomes = overlooked.records
 
     def complete(result: Any, first_warnings: Sequence[str] = ()) -> Any:
         """Fill in the fields of a result that a method does not know."""
         if isinstance(result, ReliabilityResult):
+            result = overlooked.correct_result(result)
             response.record(result.pf, result.interval)
             result = replace(result, convergence=budget.convergence())
             first_warnings = [*first_warnings, *response.indicators.warnings(result.pf)]
@@ -138,6 +145,8 @@ def run_method(
             result = complete(solve(response))
     except ConvergenceError as error:
         _LOGGER.info("The %s analysis reached no answer in %d model calls.", kind, budget.calls)
+        if error.args:
+            error.args = (overlooked.correct_message(str(error.args[0])), *error.args[1:])
         if isinstance(error.partial, Result):
             error.partial = complete(error.partial, [f"This is not an answer. {error}"])
         else:

@@ -76,6 +76,9 @@ class ReliabilityResult(Result):
     pf_corrected : float or None
         `pf` corrected for the estimated error of the mesh, which `mesh_error` lists. It is None
         if there is no such estimate.
+    overlooked_runs : int
+        How many runs failed the limit state although `pf` is 0, or were safe although it is 1.
+        A warning says where the likeliest lies. The count stops at 1,000.
 
     Examples
     --------
@@ -106,6 +109,7 @@ class ReliabilityResult(Result):
     cdf: Array | None = None
     convergence: Array | None = None
     pf_corrected: float | None = None
+    overlooked_runs: int = 0
 
     @property
     def survival(self) -> float:
@@ -146,12 +150,27 @@ class ReliabilityResult(Result):
 
     def _probability_in_words(self) -> str:
         opening = f"The probability of failure is {format_probability_with_odds(self.pf)}"
+        if self.overlooked_runs:
+            return self._overlooked_runs_in_words()
         if self.interval is None:
             return f"{opening}, by {self.method}, which gives no interval."
         if self.pf == 0:
             upper_bound = format_probability_with_odds(self.interval[1])
             return f"No failure was found by {self.method}. Its probability is below {upper_bound}."
         return f"{opening}{format_interval(self.interval)}, by {self.method}."
+
+    def _overlooked_runs_in_words(self) -> str:
+        verb = "failed" if self.pf == 0 else "satisfied"
+        text = (
+            f"{self.overlooked_runs:,} run(s) {verb} the limit state, which the estimate of "
+            f"pf = {self.pf:g} by {self.method} does not account for."
+        )
+        if self.interval is None or self.interval[1] - self.interval[0] == 1:
+            return f"{text} The probability of failure is not known."
+        if self.pf == 0:
+            upper_bound = format_probability_with_odds(self.interval[1])
+            return f"{text} The probability of failure is below {upper_bound}."
+        return text
 
     def describe(self) -> list[str]:
         """Format the probabilities, the failure modes and the sensitivities for printing.
