@@ -366,9 +366,9 @@ class Study:
         output : str
             The name of an output, or an expression of outputs and variables.
         method : str, default "auto"
-            "auto" or "kriging" (surrogate); "mv", "amv", "amv+" or "form" (local approximation);
-            "monte-carlo", "latin-hypercube" or "subset" (sampling); or a plugin's method.
-            `reliability` describes them.
+            "auto" or "kriging" (surrogate); "mv", "amv", "amv+", "form" or "sorm" (local
+            approximation); "monte-carlo", "latin-hypercube", "importance", "directional" or
+            "subset" (sampling); or a plugin's method. `reliability` describes them.
         probabilities : sequence of float, optional
             The probabilities of the quantiles, each between 0 and 1. The default is 0.001, 0.01,
             0.1, 0.5, 0.9, 0.99 and 0.999.

@@ -298,10 +298,9 @@ def test_levels(method):
     assert not result.warnings
 
 
-@pytest.mark.parametrize("method", ["sorm", "importance", "directional", "sobol"])
-def test_a_method_without_levels_says_which_have_them(method):
+def test_a_method_without_levels_says_which_have_them():
     with pytest.raises(InputError, match=r"These do: amv, amv\+, auto, .*subset"):
-        Study(None, XY, "X").distribution("X", method)
+        Study(None, XY, "X").distribution("X", "sobol")
 
 
 def test_sorm_never_builds_on_the_far_side_of_a_region():

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from probfe.core.typing import Array
+from probfe.methods.common import order_statistics
 from probfe.methods.common.weighted_samples import LOWER_95, UPPER_95
 from probfe.results.distribution import DistributionResult
 from probfe.variables.transform import Space
@@ -33,7 +34,7 @@ def distribution_from_samples(
     broken : int
         How many more samples were drawn, whose runs failed.
     """
-    levels = np.quantile(values, probabilities, method="median_unbiased")
+    levels = _levels(values, probabilities)
     values_at_points = values[: len(points)]
     squared_distances = (points**2).sum(axis=1)
     alphas, design_points = np.zeros((2, len(space), len(levels)))
@@ -54,6 +55,16 @@ def distribution_from_samples(
         design_point=dict(zip(space.names, design_points, strict=True)),
         failed_runs=broken,
     )
+
+
+def _levels(values: Array, probabilities: Array) -> Array:
+    """Return the quantiles, which are interpolated between two samples except across a jump."""
+    ordered = np.sort(values)
+    interpolated = np.quantile(ordered, probabilities, method="median_unbiased")
+    below = np.searchsorted(ordered, interpolated, side="right") - 1
+    is_in_jump = order_statistics.spans_jump(ordered, below) & (interpolated > ordered[below])
+    sampled = np.quantile(ordered, probabilities, method="inverted_cdf")
+    return np.where(is_in_jump, sampled, interpolated)
 
 
 def _order_statistic_bounds(values: Array, probabilities: Array, failed_runs: int) -> Array:

@@ -15,6 +15,7 @@ from scipy import special
 from probfe.core.errors import ConvergenceError
 from probfe.core.typing import Array
 from probfe.limit_states.systems import System
+from probfe.methods.common import order_statistics
 from probfe.results.distribution import DistributionResult
 from probfe.results.reliability import ReliabilityResult
 from probfe.variables import sensitivity
@@ -31,6 +32,10 @@ MIN_TAIL_SAMPLES = 10
 #: An event that is likelier than this is swapped for its complement. It is a heuristic, set above
 #: 0.5 so that sampling noise does not swap an event whose probability is near one half.
 COMPLEMENT_THRESHOLD = 0.6
+FAILED_RUNS_HAVE_NO_LEVEL = (
+    "Some runs failed, and a failed run has no level. Use 'monte-carlo' or 'auto', whose "
+    "intervals allow for that."
+)
 
 _MAX_LOG_FACTOR = 50  # between an estimate and its bounds, so that exp() cannot overflow
 _TINY_PROBABILITY = 1e-300  # stands in for zero as a divisor
@@ -128,9 +133,31 @@ class Event:
         margins = self.side * self.system.combine(sample.values)
         order = np.argsort(margins)
         order = order[np.isfinite(margins[order])]
-        weights = sample.weights[order]
-        cumulative = sample.weights[margins == -np.inf].sum() + np.cumsum(weights) - weights / 2
-        return self.side * np.interp(probability, cumulative, margins[order])
+        failed_weight = sample.weights[margins == -np.inf].sum()
+        return self.side * order_statistics.weighted_quantile(
+            margins[order], sample.weights[order], probability, failed_weight
+        )
+
+    def is_on_plateau(self, sample: Sample) -> bool:
+        """Return whether the level was sought, and is a value that different points share."""
+        if self.probability is None:
+            return False
+        tied = sample.u[self.system.combine(sample.values) == self.level]
+        return bool((tied != tied[:1]).any())
+
+    def members(self, sample: Sample) -> Array:
+        """Return whether each sample counts toward the event's probability.
+
+        A plateau at a sought level counts only as far as is needed to make up that probability,
+        so that the scatter is that of a tail of the right size. Its lightest samples go first.
+        """
+        if not self.is_on_plateau(sample):
+            return self.contains(sample.values)
+        order = np.lexsort([sample.weights, self.side * self.system.combine(sample.values)])
+        count = np.searchsorted(np.cumsum(sample.weights[order]), self.probability or 0) + 1
+        members = np.zeros(len(sample), bool)
+        members[order[:count]] = True
+        return members
 
     def with_estimated_level(self, sample: Sample) -> "Event":
         """Return the event with its level estimated from a sample, if the level is sought."""
@@ -218,7 +245,7 @@ def estimate_with_log_bounds(
 def estimate_from_sample(event: Event, sample: Sample) -> TailEstimate:
     """Estimate an event's probability from independent weighted points."""
     event = event.with_estimated_level(sample)
-    weights = sample.weights[event.contains(sample.values)]
+    weights = sample.weights[event.members(sample)]
     if not weights.sum():  # only equally weighted points can then bound the probability
         high = 1.0 if np.ptp(sample.weights) else ZERO_COUNT_BOUND / len(sample)
         return TailEstimate(event, sample, 0.0, 0.0, high)
@@ -392,13 +419,26 @@ def distribution_result(
     `plain` has the output at unweighted samples, which give its mean and standard deviation.
     """
     if np.isinf(plain).any() or any(np.isinf(tail.sample.values).any() for tail in tails):
-        raise ConvergenceError(
-            "Some runs failed, and a failed run has no level. Use 'monte-carlo' or 'auto', whose "
-            "intervals allow for that."
-        )
+        raise ConvergenceError(FAILED_RUNS_HAVE_NO_LEVEL)
     table = np.array([_level_with_bounds(tail) for tail in tails])
+    if np.isinf(table).any():
+        unbounded = ", ".join(f"{p:.6g}" for p in probabilities[np.isinf(table).any(axis=1)])
+        warnings = [
+            *warnings,
+            f"Too few samples lie as far out as the level at {unbounded} to bound it, so the "
+            "output may go farther there. Go by the interval, or take more samples.",
+        ]
+    result = levels_result(space, probabilities, table, tails, plain)
+    return replace(result, warnings=tuple(warnings), notes=tuple(notes))
+
+
+def levels_result(
+    space: Space, probabilities: Array, table: Array, tails: Sequence[TailEstimate], plain: Array
+) -> DistributionResult:
+    """Build a result from rows of (level, low, high). The tails give the sensitivities."""
     order = np.argsort(probabilities, kind="stable")
-    table[order] = np.sort(table[order], axis=0)  # close probabilities may cross by their error
+    # Close probabilities may cross by their error. Adding zero turns -0.0 into 0.0.
+    table[order] = np.sort(table[order], axis=0) + 0.0
 
     unknown = _Location(np.zeros(len(space)), np.zeros(len(space)))
     locations = [_locate_event(tail) if tail.effective_hits else unknown for tail in tails]
@@ -412,8 +452,6 @@ def distribution_result(
         std=plain.std(ddof=1),
         alpha=dict(zip(space.names, alphas.T, strict=True)),
         design_point=dict(zip(space.names, points.T, strict=True)),
-        warnings=tuple(warnings),
-        notes=tuple(notes),
     )
 
 
@@ -421,8 +459,31 @@ def _level_with_bounds(tail: TailEstimate) -> list[float]:
     """Return the level of an event whose probability is given, and its lower and upper bound."""
     event = tail.event
     sample = tail.sample
-    # The wanted probability is scaled by the factor between the sample's weight and the estimate.
-    weight_inside = sample.weights[event.contains(sample.values)].sum()
-    estimates = np.maximum([tail.probability, tail.high, tail.low], _TINY_PROBABILITY)
-    level, *bounds = event.quantile(sample, event.probability * weight_inside / estimates)
-    return [level, *sorted(bounds)]
+    members = event.members(sample)
+    if event.is_on_plateau(sample):
+        level = event.level
+        outer, inner = event.quantile(sample, event.probability * _factors_on_plateau(tail))
+    else:
+        # The probability is scaled by the factor between the sample's weight and the estimate.
+        estimates = np.maximum([tail.probability, tail.high, tail.low], _TINY_PROBABILITY)
+        scaled = event.probability * sample.weights[members].sum() / estimates
+        level, outer, inner = event.quantile(sample, scaled)
+    if members.sum() < ZERO_COUNT_BOUND:  # the tail may well hold values that no sample had
+        outer = -event.side * math.inf
+    return [level, *sorted([outer, inner])]
+
+
+def _factors_on_plateau(tail: TailEstimate) -> Array:
+    """Return the least and the greatest factor by which the sample may misjudge a tail's weight.
+
+    A method's estimate may be that of the whole plateau, which says little about a tail that ends
+    near its edge. So the scatter of that tail's own samples counts too.
+    """
+    estimates = [estimate_from_sample(tail.event, tail.sample), tail]
+    factors = [
+        estimate.probability / bound
+        for estimate in estimates
+        for bound in (estimate.low, estimate.high)
+        if estimate.low > 0
+    ]
+    return np.array([min(factors, default=1.0), max(factors, default=1.0)])

@@ -14,17 +14,20 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from probfe.core import limits
-from probfe.core.errors import ConvergenceError
+from probfe.core.errors import ConvergenceError, ModelError
 from probfe.core.typing import Array
 from probfe.core.validation import refuse_unknown
 from probfe.methods.base import Response
-from probfe.methods.local import diagnostics
+from probfe.methods.common.level_response import relative_to_level
+from probfe.methods.local import diagnostics, sorm_levels
 from probfe.methods.local.amv_plus import AdvancedMeanValuePlus
 from probfe.methods.local.finite_differences import FiniteDifferences
 from probfe.methods.local.hessian_products import tangent_hessian
-from probfe.methods.local.mpp_search import DesignPoint
-from probfe.methods.local.multiple_mpp import USUAL_EXPLORATION_RUNS
-from probfe.methods.local.results import first_order_reliability
+from probfe.methods.local.mpp_search import DesignPoint, search
+from probfe.methods.local.multiple_mpp import USUAL_EXPLORATION_RUNS, SearchOutcome
+from probfe.methods.local.results import first_order_distribution, first_order_reliability
+from probfe.methods.local.search_targets import QuantileTarget
+from probfe.results.distribution import DistributionResult
 from probfe.results.reliability import ReliabilityResult
 
 _LOGGER = logging.getLogger(__name__)
@@ -47,6 +50,10 @@ _MIN_PRECISION = 0.3  # one over a variance: it keeps the test of the fit from g
 _GRADIENT_STEP_SHARE = 0.2
 _MIN_VARIABLES_FOR_GRADIENTS = 4  # In fewer, second differences of values take no more runs.
 _MAX_TESTED_AXES = 8  # With the model's gradients, the fit is tested along the others all at once.
+_COSTLY_PARABOLOID_RUNS = 1000  # a paraboloid that takes more is preceded by a test of two runs
+_MAX_DEFAULT_PARABOLOID_RUNS = 20_000  # for several design points: as many as 'importance' may take
+_USUAL_PARABOLOIDS_PER_LEVEL = 2
+_LONG_RUN_ADVICE = "Use 'auto' or 'subset', or give max_calls to go on."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +65,12 @@ class Sorm(AdvancedMeanValuePlus):
 
     It is right if a paraboloid fits the limit state. It tests that along each principal axis, and
     warns if the fit is poor. It raises `ConvergenceError` if the limit state bends toward the
-    origin too fast for the formula. It gives no distribution of an output.
+    origin too fast for the formula. Unless `samples` or `max_calls` is given, it also does so
+    before the curvatures take over 1,000 runs, if two runs foretell that, or if those of several
+    design points would take over 20,000.
+
+    For a distribution, each level is corrected until its second-order probability is the one that
+    was asked for. That usually takes one or two paraboloids for each level.
 
     If the model offers gradients, the curvatures take at most 2 n runs, and far fewer if only a
     few directions are curved.
@@ -100,8 +112,6 @@ class Sorm(AdvancedMeanValuePlus):
     formula: str = "hohenbichler"
     max_design_points: int = 8
 
-    distribution = None  # type: ignore[assignment]
-
     def __post_init__(self) -> None:
         super().__post_init__()
         refuse_unknown("formula", [self.formula], FORMULAS)
@@ -111,20 +121,87 @@ class Sorm(AdvancedMeanValuePlus):
         self._check_limits(len(response.space), response.cheap)
         return super().reliability(response)
 
+    def distribution(self, response: Response, probabilities: Array) -> DistributionResult:
+        """Estimate the level at which the second-order probability is each given one."""
+        self._check_limits(len(response.space), response.cheap)
+        surface = self._surface(response)
+        plane = surface.at_means()
+        means = DesignPoint(response.space.to_standard(plane.x), plane.level, plane)
+        try:
+            points = self._search_levels(surface, means, probabilities)
+        except ConvergenceError as error:
+            error.partial = None  # its levels are of the first order
+            raise
+
+        def search_level(score: float, known: DesignPoint) -> DesignPoint:
+            target = QuantileTarget(score)
+            start = self._predict(target, known.plane, known.u)
+            return search(
+                target, surface, start, self._predict, self.tolerance, self.max_iterations
+            )
+
+        def probability_below(level: float) -> ReliabilityResult:
+            return self._mode_reliability(relative_to_level(response, level))
+
+        warned: dict[str, list[str]] = {}
+        for score, point in points.items():
+            probability = f"{special.ndtr(score):.6g}"
+            try:
+                points[score], own = sorm_levels.correct_level(
+                    score, point, search_level, probability_below
+                )
+            except ConvergenceError as error:
+                raise ConvergenceError(f"At the probability {probability}: {error}") from None
+            for warning in own:
+                warned.setdefault(warning, []).append(probability)
+        warnings = [f"At the probability {', '.join(at)}: {text}" for text, at in warned.items()]
+        warnings += diagnostics.check_failed_runs(surface)
+        in_order = [points[score] for score in special.ndtri(probabilities).tolist()]
+        result = first_order_distribution(plane, probabilities, in_order, warnings)
+        return replace(result, notes=(self._convergence_note,))
+
+    def _find_design_points(self, surface: FiniteDifferences) -> SearchOutcome:
+        """Search for the design points, and give up early if their paraboloids would be no use."""
+        runs_per_point = _paraboloid_runs(len(surface.space))
+        if self.samples or self.max_calls or runs_per_point <= _COSTLY_PARABOLOID_RUNS:
+            return super()._find_design_points(surface)
+        # The full search repeats this first one from the stored runs.
+        first = AdvancedMeanValuePlus._find_design_points(
+            replace(self, max_design_points=1), surface
+        )
+        if first.points and not _gradients_are_cheaper(surface, first.points[0]):
+            _check_mean_curvature(surface, first.points[0])
+
+        outcome = super()._find_design_points(surface)
+        count = sum(not _gradients_are_cheaper(surface, point) for point in outcome.points)
+        is_too_long = count > 1 and count * runs_per_point > _MAX_DEFAULT_PARABOLOID_RUNS
+        if is_too_long and not surface.response.cheap:
+            raise ConvergenceError(
+                f"There are {count} design points in {len(surface.space)} variables, whose "
+                f"curvatures would take {count * runs_per_point:,} runs. {_LONG_RUN_ADVICE}",
+                first_order_reliability(outcome.points[0]),
+            )
+        return outcome
+
     def _check_limits(self, variables: int, cheap: bool) -> None:
         remedy = "Use 'amv+', and check it with 'importance'."
         limits.check_variable_count(variables, limits.MAX_SORM_VARIABLES, "'sorm'", remedy)
 
     def estimate_runs(self, variables: int, levels: int) -> int:
-        """Estimate the runs of the search, the exploration and one paraboloid."""
-        paraboloid_runs = (variables + 2) * (variables - 1)
-        return super().estimate_runs(variables, 0) + USUAL_EXPLORATION_RUNS + paraboloid_runs
+        """Estimate the runs of the search, the exploration and the paraboloids."""
+        search_runs = super().estimate_runs(variables, 0) + USUAL_EXPLORATION_RUNS
+        runs = search_runs + _paraboloid_runs(variables)
+        if not levels:
+            return runs
+        level_searches = super().estimate_runs(variables, levels)
+        return level_searches + _USUAL_PARABOLOIDS_PER_LEVEL * (levels * runs + level_searches)
 
     def _estimate_runs_with_gradients(self, variables: int, levels: int) -> int | None:
         runs = super()._estimate_runs_with_gradients(variables, levels) or 0
-        return (
-            runs if self.step else runs + 2 * variables + 2 * min(variables - 1, _MAX_TESTED_AXES)
-        )
+        if self.step:
+            return runs
+        paraboloids = _USUAL_PARABOLOIDS_PER_LEVEL * levels or 1
+        return runs + paraboloids * (2 * variables + 2 * min(variables - 1, _MAX_TESTED_AXES))
 
     def _region_result(self, surface: FiniteDifferences, point: DesignPoint) -> ReliabilityResult:
         first_order = first_order_reliability(point)
@@ -193,6 +270,33 @@ def _outward_distances(surface: FiniteDifferences, point: DesignPoint, offsets: 
     """Run points near the design point, and return how much farther out the limit state lies."""
     slope = math.copysign(float(np.linalg.norm(point.gradient)), point.beta)
     return surface.response(point.u + offsets) / slope
+
+
+def _paraboloid_runs(variables: int) -> int:
+    """Return the runs that fit one paraboloid by second differences, and test it."""
+    return (variables + 2) * (variables - 1)
+
+
+def _check_mean_curvature(surface: FiniteDifferences, point: DesignPoint) -> None:
+    """Raise an error if two runs show that the curvatures will be too strong for any formula.
+
+    On the tangent plane, one std away in every variable, the limit state is displaced by about half
+    the sum of the curvatures. Since 1 / sqrt(1 + x) >= exp(-x / 2), that bounds the correction.
+    """
+    beta = abs(point.beta)
+    offsets = np.outer([-1, 1], diagnostics.tangent_probe(point.normal))
+    try:
+        displacement = float(_outward_distances(surface, point, offsets).mean())
+    except ModelError:
+        return
+    if beta <= _MAX_BETA and special.log_ndtr(-beta) - beta * displacement > 0:
+        raise ConvergenceError(
+            f"No second-order formula will hold: at beta = {beta:.3g} the limit state bends toward "
+            f"the origin with curvatures that add up to about {-2 * displacement:.3g}, which would "
+            f"give a probability over 1. So the {_paraboloid_runs(len(point.u)):,} runs of its "
+            f"paraboloid were not made. {_LONG_RUN_ADVICE}",
+            first_order_reliability(point),
+        )
 
 
 def _fit_paraboloid(surface: FiniteDifferences, point: DesignPoint) -> _Paraboloid:
@@ -287,7 +391,11 @@ def _fit_error(surface: FiniteDifferences, point: DesignPoint, paraboloid: _Para
     heights = np.tile(curvatures, 2) * distances**2 / 2
     outward = -math.copysign(1, point.beta) * point.normal
     offsets = distances[:, None] * np.vstack([axes, -axes]) + heights[:, None] * outward
-    residuals = _outward_distances(surface, point, offsets).reshape(2, -1)
+    try:
+        residuals = _outward_distances(surface, point, offsets).reshape(2, -1)
+    except ModelError:
+        surface.response.modes(point.u + offsets)  # it raises, unless failed runs count as failures
+        return math.inf
     exponents = np.clip(-hazard_rate * residuals, -_MAX_EXPONENT, _MAX_EXPONENT)
     factors = 2 / 3 + np.exp(exponents).sum(axis=0) / 6
     return abs(float(np.log(factors).sum()))

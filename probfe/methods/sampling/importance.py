@@ -18,11 +18,14 @@ from probfe.core.typing import Array
 from probfe.methods.base import Response
 from probfe.methods.common import gaussian_mixture, linear_system, weighted_samples
 from probfe.methods.common.gaussian_mixture import Mixture
+from probfe.methods.common.level_response import relative_to_level
 from probfe.methods.common.run_history import RunHistory
 from probfe.methods.common.weighted_samples import Event, TailEstimate
 from probfe.methods.local.amv_plus import AdvancedMeanValuePlus
+from probfe.methods.local.mpp_search import DesignPoint
 from probfe.methods.local.multiple_mpp import USUAL_EXPLORATION_RUNS, SearchOutcome
-from probfe.methods.sampling import adaptive_importance
+from probfe.methods.sampling import adaptive_importance, importance_levels, moments
+from probfe.results.distribution import DistributionResult
 from probfe.results.reliability import ReliabilityResult
 
 _LOGGER = logging.getLogger(__name__)
@@ -57,8 +60,11 @@ class Importance(AdvancedMeanValuePlus):
     samples around them, and about an eighth of the samples widely. Each is weighted by how much
     likelier it is under the true distributions than under the density that it was drawn from.
 
-    It is right, however curved the limit state is, if the design points are found. It gives no
-    distribution of an output.
+    It is right, however curved the limit state is, if the design points are found.
+
+    For a distribution, one sample around the design points of all levels serves them all. If the
+    search fails, as on a plateau, the density is fitted to trial samples. The mean and the standard
+    deviation come from 512 further runs.
 
     Parameters
     ----------
@@ -100,8 +106,6 @@ class Importance(AdvancedMeanValuePlus):
     tolerance: float = 0.02
     max_design_points: int = 8
 
-    distribution = None  # type: ignore[assignment]
-
     def reliability(self, response: Response) -> ReliabilityResult:
         """Estimate the probability of failure."""
         self._check_limits(len(response.space), response.cheap)
@@ -129,10 +133,76 @@ class Importance(AdvancedMeanValuePlus):
         design_points = tuple(space.by_name(space.to_physical(u)) for u in points)
         return replace(result, design_points=design_points)
 
+    def distribution(self, response: Response, probabilities: Array) -> DistributionResult:
+        """Estimate the level at each probability, from one weighted sample."""
+        self._check_limits(len(response.space), response.cheap)
+        distinct, positions = np.unique(probabilities, return_inverse=True)
+        events = [weighted_samples.quantile_event(response.system, p) for p in distinct]
+        generator = np.random.default_rng(self.seed)
+        mixtures, warnings = self._level_mixtures(response, distinct)
+        plain = moments.run_plain_sample(response, self.seed)
+        if np.isinf(plain.values).any():
+            raise ConvergenceError(weighted_samples.FAILED_RUNS_HAVE_NO_LEVEL)
+        if mixtures:
+            density = importance_levels.joint_density(events, mixtures)
+            where = "around the design points"
+        else:
+            trial_runs = RunHistory(response, _DEFAULT_MAX_SAMPLES)
+            density = importance_levels.fitted_density(trial_runs, events, plain, generator)
+            where = "from a fitted density, since the search for design points failed"
+
+        runs = RunHistory(response, self._max_samples)
+        tails = importance_levels.sample_levels(
+            runs, events, density, generator, self._stopping_cov
+        )
+        warnings += self._sampling_warnings(max(tails, key=lambda tail: tail.cov), runs.count)
+        notes = [f"{runs.count:,} samples {where}, seed {self.seed}"]
+        in_order = [tails[position] for position in positions]
+        result = weighted_samples.distribution_result(
+            response.space, probabilities, in_order, plain.values[:, 0], warnings, notes
+        )
+        return moments.qualify_moments(result, plain)
+
+    def _level_mixtures(
+        self, response: Response, probabilities: Array
+    ) -> tuple[list[Mixture | None], list[str]]:
+        """Return normals at the design points by level (none if a search fails), and warnings.
+
+        The outermost level of each tail is explored for further design points, which are scaled
+        down for the levels within it.
+        """
+        surface = self._surface(response)
+        try:
+            plane = surface.at_means()
+            means = DesignPoint(response.space.to_standard(plane.x), plane.level, plane)
+            points = self._search_levels(surface, means, probabilities)
+        except ConvergenceError:
+            return [], []
+        centres = {score: [point.u] for score, point in points.items()}
+        warnings = []
+        for outermost in sorted({min(points), max(points)} - {0}):
+            at_level = relative_to_level(response, points[outermost].value)
+            try:
+                search = self._find_design_points(self._surface(at_level))
+            except ConvergenceError:  # max_calls is spent, which sampling will report
+                break
+            if not search.unconverged:  # where a search did not converge, its end is sampled too
+                warnings += search.warnings
+            for score, own in centres.items():
+                if 0 < score / outermost <= 1:
+                    own += [u * score / outermost for u in search.end_points]
+        scores = special.ndtri(probabilities).tolist()
+        mixtures = [_mixture_at(np.array(centres[score])) for score in scores]
+        return mixtures, list(dict.fromkeys(warnings))
+
     def estimate_runs(self, variables: int, levels: int) -> int:
         """Estimate the runs of the search, the exploration and the samples."""
         search_runs = super().estimate_runs(variables, 0) + USUAL_EXPLORATION_RUNS
-        return search_runs + (self.samples or _USUAL_SAMPLES)
+        if not levels:
+            return search_runs + (self.samples or _USUAL_SAMPLES)
+        search_runs = min(levels, 2) * search_runs + super().estimate_runs(variables, levels)
+        samples = self.samples or min(_USUAL_SAMPLES * levels, _DEFAULT_MAX_SAMPLES)
+        return search_runs + samples + moments.USUAL_SAMPLES
 
     def _check_limits(self, variables: int, cheap: bool) -> None:
         limits.check_sample_size(

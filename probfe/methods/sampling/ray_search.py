@@ -20,6 +20,8 @@ _TINY_PROBABILITY = 1e-300  # stands in for zero, at which a radius would be inf
 
 #: The error that a crossing may have, as a share of the probability beyond it.
 CROSSING_PRECISION = 0.004
+#: What the crossings add to the relative half-width of an interval.
+SEARCH_ERROR = 3 * CROSSING_PRECISION
 _MIN_RADIUS_ERROR = 1e-4  # a crossing is never placed more finely
 _BRACKET_PARTS = 50  # a new run stays at least one such part inside its bracket
 _MAX_PASSES = 30
@@ -66,29 +68,42 @@ class Ray:
         The values at the origin.
     noise : float
         The error of one value, such as that of its last digit.
+
+    Attributes
+    ----------
+    radii, values : ndarray
+        The distances of the runs in rising order, and a column of values for each mode.
+    level : float
+        The value whose crossings are sought.
     """
 
     def __init__(self, direction: Array, at_origin: Array, noise: float) -> None:
         self.direction = direction
         self._noise = noise
-        self._radii = np.zeros(1)
-        self._values = at_origin
+        self.radii = np.zeros(1)
+        self.values = at_origin
         self._crossings: list[_Crossing] = []
         self._dip_runs = 0
+        self.level = 0.0
 
     def add_runs(self, radii: Array, values: Array) -> None:
         """Add runs, and place all the crossings again."""
-        order = np.argsort(np.r_[self._radii, radii])
-        self._radii = np.r_[self._radii, radii][order]
-        self._values = np.vstack([self._values, values])[order]
-        sign_changes = np.argwhere(np.diff(self._values <= 0, axis=0))
+        order = np.argsort(np.r_[self.radii, radii])
+        self.radii = np.r_[self.radii, radii][order]
+        self.values = np.vstack([self.values, values])[order]
+        self.set_level(self.level)
+
+    def set_level(self, level: float) -> None:
+        """Place the crossings of a level, from the runs so far."""
+        self.level = level
+        sign_changes = np.argwhere(np.diff(self.values <= self.level, axis=0))
         crossings = [self._place_crossing(i, mode) for i, mode in sign_changes]
         self._crossings = sorted(crossings, key=lambda crossing: crossing.radius)
 
     def _place_crossing(self, i: int, mode: int) -> _Crossing:
         """Place a crossing between runs i and i + 1: by a parabola if one fits, or else halfway."""
-        low, high = self._radii[i : i + 2]
-        g = self._values[:, mode]
+        low, high = self.radii[i : i + 2]
+        g = self.values[:, mode] - self.level
         halfway = _Crossing(mode, low, high, radius=(low + high) / 2, error=(high - low) / 2)
         neighbours = [j for j in (i - 1, i + 2) if 0 <= j < len(g) and np.isfinite(g[j])]
         if not neighbours or not np.isfinite(g[i : i + 2]).all():
@@ -98,8 +113,8 @@ class Ray:
 
         slope = (g[i + 1] - g[i]) / (high - low)
         secant_root = low + (high - low) * g[i] / (g[i] - g[i + 1])
-        third = min(neighbours, key=lambda j: abs(self._radii[j] - secant_root))
-        third_radius = self._radii[third]
+        third = min(neighbours, key=lambda j: abs(self.radii[j] - secant_root))
+        third_radius = self.radii[third]
         quadratic = ((g[third] - g[i]) / (third_radius - low) - slope) / (third_radius - high)
         span = max(high - low, abs(third_radius - secant_root))
         if not abs(quadratic) * span < 0.5 * abs(slope):
@@ -110,7 +125,7 @@ class Ray:
 
     def missing_radii(self, grid: Array, spacing: float) -> list[float]:
         """Return the radii of the grid that have no run near them."""
-        to_nearest_run = np.abs(grid[:, None] - self._radii).min(axis=1)
+        to_nearest_run = np.abs(grid[:, None] - self.radii).min(axis=1)
         return grid[to_nearest_run > _GRID_TOLERANCE * spacing].tolist()
 
     def next_radii(self, probability: float) -> list[float]:
@@ -134,13 +149,13 @@ class Ray:
 
         They show as values that fall toward zero and rise again.
         """
-        if self._dip_runs >= _MAX_DIP_RUNS or not np.isfinite(self._values).all():
+        if self._dip_runs >= _MAX_DIP_RUNS or not np.isfinite(self.values).all():
             return []
-        magnitudes = np.abs(self._values)
-        same_sign = ~np.diff(self._values <= 0, axis=0)
+        magnitudes = np.abs(self.values - self.level)
+        same_sign = ~np.diff(self.values <= self.level, axis=0)
         is_minimum = (magnitudes[1:-1] < magnitudes[:-2]) & (magnitudes[1:-1] < magnitudes[2:])
         for i, mode in np.argwhere(is_minimum & same_sign[:-1] & same_sign[1:]):
-            radii = self._radii[i : i + 3]
+            radii = self.radii[i : i + 3]
             g = magnitudes[i : i + 3, mode]
             widths = np.diff(radii)
             slopes = np.diff(g) / widths
@@ -169,11 +184,11 @@ class Ray:
         weights = -np.diff(beyond)
         drawn = np.maximum(beyond[1:] + weights * generator.random(len(weights)), _TINY_PROBABILITY)
         radii = np.sqrt(special.chdtri(len(self.direction), drawn))
-        signs = np.tile(np.where(self._values[0] <= 0, -1.0, 1.0), (len(radii), 1))
+        signs = np.tile(np.where(self.values[0] <= self.level, -1.0, 1.0), (len(radii), 1))
         for index, crossing in enumerate(self._crossings):
             signs[index + 1 :, crossing.mode] *= -1
-        nearest_runs = np.abs(radii[:, None] - self._radii).argmin(axis=1)
-        signs[np.isinf(self._values[nearest_runs, 0]) & (signs < 0).all(axis=1)] = -np.inf
+        nearest_runs = np.abs(radii[:, None] - self.radii).argmin(axis=1)
+        signs[np.isinf(self.values[nearest_runs, 0]) & (signs < 0).all(axis=1)] = -np.inf
         return Sample(np.outer(radii, self.direction), weights, signs)
 
     def _probability_beyond(self, radii: Array) -> Array:
@@ -185,8 +200,33 @@ def find_crossings(runs: RunHistory, rays: list[Ray], spacing: float, probabilit
 
     `probability` is the estimate so far, or 0. It sets how far out and how finely to search.
     """
+    _run_passes(runs, _grid_runs(runs, rays, spacing, probability), probability)
+
+
+def run_grid(runs: RunHistory, rays: list[Ray], spacing: float, probability: float) -> None:
+    """Make the runs of the grid alone, out to where a tail of this probability ends."""
+    _run_passes(runs, _grid_runs(runs, rays, spacing, probability), None)
+
+
+def refine_crossings(runs: RunHistory, rays: list[Ray], level: float, probability: float) -> None:
+    """Place the crossings of a level precisely, if `probability` is about that of its tail."""
+    for ray in rays:
+        ray.set_level(level)
+    pending = [(ray, ray.next_radii(probability)) for ray in rays]
+    _run_passes(runs, pending, probability)
+
+
+def _grid_runs(
+    runs: RunHistory, rays: list[Ray], spacing: float, probability: float
+) -> list[tuple[Ray, list[float]]]:
     grid = _radial_grid(len(runs.space), spacing, probability)
-    pending = [(ray, ray.missing_radii(grid, spacing)) for ray in rays]
+    return [(ray, ray.missing_radii(grid, spacing)) for ray in rays]
+
+
+def _run_passes(
+    runs: RunHistory, pending: list[tuple[Ray, list[float]]], probability: float | None
+) -> None:
+    """Run these radii of each ray. Unless `probability` is None, go on to those it asks for."""
     for _ in range(_MAX_PASSES):
         pending = [(ray, radii) for ray, radii in pending if radii]
         if not pending:
@@ -197,6 +237,8 @@ def find_crossings(runs: RunHistory, rays: list[Ray], spacing: float, probabilit
         ends = np.cumsum([len(radii) for _, radii in pending])
         for (ray, radii), ray_values in zip(pending, np.split(values, ends[:-1]), strict=True):
             ray.add_runs(np.array(radii), ray_values)
+        if probability is None:
+            return
         pending = [(ray, ray.next_radii(probability)) for ray, _ in pending]
 
 

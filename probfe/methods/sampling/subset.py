@@ -247,7 +247,7 @@ def _estimate(event: Event, simulations: Sequence[_Simulation]) -> TailEstimate:
     family_count = stage_size * len(simulations)
     families = np.concatenate([indices + i * stage_size for i, indices in enumerate(ancestors)])
     event = event.with_estimated_level(sample)
-    inside = event.contains(sample.values)
+    inside = event.members(sample)
     if not inside.any():
         # The last stage bounds only the event that the chains followed, and not a mode's own.
         system = event.system
