@@ -171,7 +171,7 @@ class Result:
     def _format_run_counts(self) -> str:
         text = f"model runs: {self.calls:,}"
         reused = self.evaluations - self.calls
-        if reused:
+        if reused > 0:  # a point may take a second call, for more derivatives or for nodal values
             text += f" new, {reused:,} reused"
         if self.failed_runs:
             text += f", {self.failed_runs:,} failed"
