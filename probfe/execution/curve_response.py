@@ -43,6 +43,9 @@ class CurveResponse(ExpressionResponse):
         single._column_count = 1
         return single
 
+    def output_reader(self) -> None:
+        """Offer no outputs: the expression gives the whole curve, and not one point of it."""
+
     def _trial_values(self, x: Array, table: Mapping[str, Array]) -> Array:
         untracked = copy.copy(self)
         untracked._tracks_extremes = False

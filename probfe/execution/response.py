@@ -19,6 +19,7 @@ from probfe.core.validation import suggest_names
 from probfe.execution.budget import RunBudget
 from probfe.execution.gradient_runner import offers_gradients, output_gradients
 from probfe.execution.indicator import IndicatorDetector
+from probfe.execution.output_reader import OutputReader
 from probfe.execution.output_table import failed_rows
 from probfe.execution.rounding import output_resolutions
 from probfe.execution.runner import Runner
@@ -103,6 +104,7 @@ class ExpressionResponse:
         self._is_whole_system = True
         #: The number of values that each point gives.
         self._column_count = len(self.system.names)
+        self._output_reader: OutputReader | None = None
         budget.check_outputs = self._check_outputs
         budget.needed_names = frozenset(criterion.names)
 
@@ -125,7 +127,17 @@ class ExpressionResponse:
 
     def attempt(self, u: Array) -> Array:
         """Return each mode's value at each point, from exact runs. A failed run gives NaN."""
-        return self._mode_values(self._to_physical(u), if_failed=np.nan)
+        x = self._to_physical(u)
+        if self._output_reader is not None:
+            self._output_reader.record(np.atleast_2d(u), x)
+        return self._mode_values(x, if_failed=np.nan)
+
+    def output_reader(self) -> OutputReader | None:
+        """Return a reader of the model's outputs in the runs that `attempt` makes from now on."""
+        self._output_reader = OutputReader(
+            self._criterion, self.space, self._constants, self._runner, self._budget
+        )
+        return self._output_reader
 
     def gradients(self, x: Array) -> Array | None:
         """Return the derivatives (points, columns, variables), if the model offers its own."""

@@ -102,8 +102,22 @@ class Expression:
         preserving |= {np.add, np.subtract, np.negative}
         return all(step[0] in preserving for step in self.steps if isinstance(step, tuple))
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether it has a function that chooses between values, as max() and where() do."""
+        names = ("abs", "min", "max", "minimum", "maximum", "range", "where")
+        choosing = {FUNCTIONS[name][0] for name in names}
+        return any(step[0] in choosing for step in self.steps if isinstance(step, tuple))
+
     def __call__(self, values: Mapping[str, Any]) -> Array:
         """Evaluate the expression, given a value for each of its names."""
+        result = self.evaluate_with(values, lambda function, operands: function(*operands))
+        return np.asarray(result, dtype=float)
+
+    def evaluate_with(
+        self, values: Mapping[str, Any], apply: Callable[[Callable[..., Array], list[Any]], Any]
+    ) -> Any:
+        """Evaluate the expression, with `apply(function, operands)` in place of each call."""
         stack: list[Any] = []
         with np.errstate(all="ignore"):  # the caller refuses what is not finite, with the point
             for step in self.steps:
@@ -113,8 +127,30 @@ class Expression:
                     stack.append(step)
                 else:
                     function, count = step
-                    stack[-count:] = [function(*stack[-count:])]
-        return np.asarray(stack[0], dtype=float)
+                    stack[-count:] = [apply(function, stack[-count:])]
+        return stack[0]
+
+    def with_reductions(self, reductions: Mapping[str, str]) -> "Expression":
+        """Return the expression in which each of some names is put under "max" or "min"."""
+        steps: list[_Step] = []
+        for step in self.steps:
+            steps.append(step)
+            if isinstance(step, str) and step in reductions:
+                steps.append((FUNCTIONS[reductions[step]][0], 1))
+        return Expression(self.text, tuple(steps))
+
+    def reduced_curves(self, values: Mapping[str, Any]) -> list[tuple[str, Array]]:
+        """Return each curve that max(), min(), range() or mean() reduces, after that name."""
+        names = {FUNCTIONS[name][0]: name for name in ("max", "min", "range", "mean")}
+        curves = []
+
+        def apply(function: Callable[..., Array], operands: list[Any]) -> Array:
+            if function in names and len(operands) == 1:
+                curves.append((names[function], np.atleast_2d(operands[0])))
+            return function(*operands)
+
+        self.evaluate_with(values, apply)
+        return [(name, curve) for name, curve in curves if curve.shape[1] > 1]
 
 
 def name_expression(name: str) -> Expression:
