@@ -12,6 +12,11 @@ from probfe.methods.active_learning.surrogate import ProcessSurrogate
 
 # These are heuristics.
 _CHOICE_GROWTH = 1.3  # The power is chosen again when the number of runs has grown by this factor.
+_MIN_CHOICE_GROWTH = 1.1  # This much growth is enough
+_SURPRISE_STDS = 5  # after a run that was this far off.
+# A part that rises may be on the flank of a peak. So where it is predicted above all its runs, its
+# std on the lower side is at least this share of the excess, until a run has been there.
+_EXTRAPOLATION_STD = 0.7
 _MIN_GAIN = 2.0  # in log likelihood, for which the power is changed
 # A prediction is tabulated at these numbers of stds from its median, and interpolated.
 _SHIFTS = np.array([-64, -8, -4, -3, -2, -1, 0, 1, 2, 3, 4, 8, 64], dtype=float)
@@ -29,9 +34,10 @@ class OwnProcess:
     def update(self, u: Array, values: Array, suggested_power: int, as_test: bool) -> None:
         """Fit to all the runs so far, of which the new ones are last. `values` is a column."""
         power = self.transform.power
+        is_due = len(u) >= _CHOICE_GROWTH * self._runs_at_choice
         if not powers.keeps_sign(values)[0]:
             power = powers.IDENTITY
-        elif len(u) >= _CHOICE_GROWTH * self._runs_at_choice:
+        elif is_due or self._is_surprised(u, values):
             self._runs_at_choice = len(u)
             power = self._choose_power(u, values, suggested_power)
         transform = PowerTransform.of(power, values)
@@ -43,6 +49,19 @@ class OwnProcess:
             self.transform = self.transform.with_ceilings_of(transform)
         new = slice(len(self.surrogate), None)
         self.surrogate.add(u[new], self.transform.forward(values[new]), as_test)
+
+    def predict(self, u: Array, noise: Array | None) -> "OwnPrediction":
+        """Predict the part, with its uncertainty."""
+        greatest_run = float(self.surrogate.values.max())
+        return OwnPrediction(self.surrogate.predict(u, noise), self.transform, greatest_run)
+
+    def _is_surprised(self, u: Array, values: Array) -> bool:
+        """Return whether a new run contradicts the fit, and the power was not chosen just now."""
+        if len(u) < _MIN_CHOICE_GROWTH * self._runs_at_choice:
+            return False
+        new = slice(len(self.surrogate), None)
+        errors = self.surrogate.predict(u[new]).errors(self.transform.forward(values[new]))
+        return bool(errors.max() > _SURPRISE_STDS)
 
     def _choose_power(self, u: Array, values: Array, suggested_power: int) -> int:
         points = self._inputs.coordinates.exact(u)
@@ -63,10 +82,16 @@ class OwnProcess:
 class OwnPrediction:
     """The prediction of one part, which can be shifted by another amount at each point."""
 
-    def __init__(self, prediction: Prediction, transform: PowerTransform) -> None:
+    def __init__(self, prediction: Prediction, transform: PowerTransform, greatest_run: float) -> None:
         self.prediction = prediction
         self.transform = transform
         self._table = np.hstack([prediction.values(shift) for shift in _SHIFTS])
+        if transform.power != powers.IDENTITY:
+            medians = self._table[:, _SHIFTS == 0]
+            least_stds = _EXTRAPOLATION_STD * np.maximum(medians - greatest_run, 0)
+            lower = _SHIFTS < 0
+            widened = medians + _SHIFTS[lower] * least_stds
+            self._table[:, lower] = np.minimum(self._table[:, lower], widened)
 
     def values(self, rows: Array, shifts: Array) -> Array:
         """Return the part at these rows, each that many stds above its transformed median."""

@@ -12,7 +12,7 @@ from probfe.core.typing import Array
 from probfe.execution.output_reader import OutputReader, RunOutputs
 from probfe.methods.active_learning.outputs import powers, screening
 from probfe.methods.active_learning.outputs.inputs import ModelInputs
-from probfe.methods.active_learning.outputs.own_process import OwnPrediction, OwnProcess
+from probfe.methods.active_learning.outputs.own_process import OwnProcess
 from probfe.methods.active_learning.outputs.prediction import (
     SOURCES_PER_PROCESS,
     PartsFormula,
@@ -86,10 +86,7 @@ class PartsSurrogate:
         """Predict each mode, with its uncertainty."""
         own_u = self._inputs.own_u(u)
         means, stds = self._shared.predict(self._inputs.points(own_u), with_stds=True)
-        own = {
-            column: OwnPrediction(process.surrogate.predict(own_u, noise), process.transform)
-            for column, process in self._own.items()
-        }
+        own = {column: process.predict(own_u, noise) for column, process in self._own.items()}
         known = self._reader.known_values(u)
         prediction = PartsPrediction(
             self._formula, known, self._shared, means, stds * self._inflation, own

@@ -1,9 +1,8 @@
 """The power transforms (Box and Cox 1964) under which a part of a response becomes simple.
 
 A stress is often a product of powers of the variables, so its logarithm is nearly a plane. The
-square of a von Mises stress is quadratic in the loads. The inverse of an amplification near
-buckling is linear in the load. The inverse square of a resonance peak is a smooth valley, however
-narrow the peak is.
+square of a von Mises stress is quadratic in the loads. The inverse square of a resonance peak is a
+smooth valley, however narrow the peak is.
 """
 
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from probfe.core.typing import Array
 IDENTITY = 1
 LOGARITHM = 0
 INVERSE_SQUARE = -2
-POWERS = (IDENTITY, LOGARITHM, 2, -1, INVERSE_SQUARE)
+POWERS = (IDENTITY, LOGARITHM, 2, INVERSE_SQUARE)
 
 _MAX_EXPONENT = 100  # This keeps a far extrapolation of a logarithm finite.
 # A negative power may be predicted at or below zero, where the part would be infinite. It then
