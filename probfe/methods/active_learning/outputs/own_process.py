@@ -1,53 +1,62 @@
-"""A part that is too curved, kinked or peaked for the shared kernels has a process of its own."""
+"""A part that is too curved, kinked or peaked for the shared kernels has a process of its own.
+
+It is either a surrogate like that of a whole response, under a power transform, or the formula of
+a resonance. The one under which the runs are likeliest is used.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from probfe.core.typing import Array
 from probfe.methods.active_learning.hyperparameter_fit import fit_process
-from probfe.methods.active_learning.interfaces import Prediction
+from probfe.methods.active_learning.interfaces import Prediction, Surrogate
 from probfe.methods.active_learning.outputs import powers
+from probfe.methods.active_learning.outputs.inflation import Inflation
 from probfe.methods.active_learning.outputs.inputs import ModelInputs
 from probfe.methods.active_learning.outputs.powers import PowerTransform
+from probfe.methods.active_learning.outputs.resonance import ResonanceFit
 from probfe.methods.active_learning.surrogate import ProcessSurrogate
 
 # These are heuristics.
-_CHOICE_GROWTH = 1.3  # The power is chosen again when the number of runs has grown by this factor.
-_MIN_CHOICE_GROWTH = 1.1  # This much growth is enough
-_SURPRISE_STDS = 5  # after a run that was this far off.
+_CHOICE_GROWTH = 1.3  # The form is chosen again when the number of runs has grown by this factor,
+_MIN_CHOICE_GROWTH = 1.1  # or by this factor
+_SURPRISE_STDS = 4  # if a run was this far off.
+_MIN_GAIN = 2.0  # in log likelihood, for which the form is changed
+_MIN_PEAK_RATIO = 2.0  # A part may have a peak if its greatest run is this many times its least.
+_MAX_RESONANCE_VARIABLES = 40  # With more, the fit of a resonance takes too long.
 # A part that rises may be on the flank of a peak. So where it is predicted above all its runs, its
 # std on the lower side is at least this share of the excess, until a run has been there.
 _EXTRAPOLATION_STD = 0.7
-_MIN_GAIN = 2.0  # in log likelihood, for which the power is changed
 # A prediction is tabulated at these numbers of stds from its median, and interpolated.
 _SHIFTS = np.array([-64, -8, -4, -3, -2, -1, 0, 1, 2, 3, 4, 8, 64], dtype=float)
 
 
 class OwnProcess:
-    """The surrogate of one part, under the power that makes its runs likeliest."""
+    """The surrogate of one part. `surrogate` predicts the part's values under `transform`."""
 
     def __init__(self, inputs: ModelInputs) -> None:
         self._inputs = inputs
         self.transform = PowerTransform.of(powers.IDENTITY, np.zeros((1, 1)))
-        self.surrogate = ProcessSurrogate(inputs.space, 1)
+        self.surrogate: Surrogate = ProcessSurrogate(inputs.space, 1)
         self._runs_at_choice = 0
+
+    @property
+    def is_resonance(self) -> bool:
+        """Whether the part is fitted by the formula of a resonance."""
+        return isinstance(self.surrogate, _ResonanceSurrogate)
 
     def update(self, u: Array, values: Array, suggested_power: int, as_test: bool) -> None:
         """Fit to all the runs so far, of which the new ones are last. `values` is a column."""
-        power = self.transform.power
-        is_due = len(u) >= _CHOICE_GROWTH * self._runs_at_choice
         if not powers.keeps_sign(values)[0]:
-            power = powers.IDENTITY
-        elif is_due or self._is_surprised(u, values):
+            self._use_power(powers.IDENTITY, values)
+        elif len(u) >= _CHOICE_GROWTH * self._runs_at_choice or self._is_surprised(u, values):
             self._runs_at_choice = len(u)
-            power = self._choose_power(u, values, suggested_power)
-        transform = PowerTransform.of(power, values)
-        if power != self.transform.power or len(self.surrogate) == 0:
-            self.transform = transform
-            self.surrogate = ProcessSurrogate(self._inputs.space, 1)
-            as_test = False
-        else:
-            self.transform = self.transform.with_ceilings_of(transform)
+            self._choose_form(u, values, suggested_power)
+        latest = PowerTransform.of(self.transform.power, values)
+        self.transform = self.transform.with_ceilings_of(latest)
         new = slice(len(self.surrogate), None)
+        as_test = as_test and len(self.surrogate) > 0
         self.surrogate.add(u[new], self.transform.forward(values[new]), as_test)
 
     def predict(self, u: Array, noise: Array | None) -> "OwnPrediction":
@@ -56,37 +65,66 @@ class OwnProcess:
         return OwnPrediction(self.surrogate.predict(u, noise), self.transform, greatest_run)
 
     def _is_surprised(self, u: Array, values: Array) -> bool:
-        """Return whether a new run contradicts the fit, and the power was not chosen just now."""
+        """Return whether a new run contradicts the fit, and the form was not chosen just now."""
         if len(u) < _MIN_CHOICE_GROWTH * self._runs_at_choice:
             return False
         new = slice(len(self.surrogate), None)
         errors = self.surrogate.predict(u[new]).errors(self.transform.forward(values[new]))
         return bool(errors.max() > _SURPRISE_STDS)
 
-    def _choose_power(self, u: Array, values: Array, suggested_power: int) -> int:
+    def _use_power(self, power: int, values: Array) -> None:
+        if power != self.transform.power or self.is_resonance:
+            self.transform = PowerTransform.of(power, values)
+            self.surrogate = ProcessSurrogate(self._inputs.space, 1)
+
+    def _choose_form(self, u: Array, values: Array, suggested_power: int) -> None:
+        """Change to the power, or to the resonance, under which the runs are clearly likeliest."""
+        candidates = {suggested_power, powers.LOGARITHM}
+        sizes = np.abs(values)
+        may_peak = sizes.max() > _MIN_PEAK_RATIO * sizes.min()
+        if may_peak:
+            candidates.add(powers.INVERSE_SQUARE)
+        else:
+            candidates.discard(powers.INVERSE_SQUARE)
+        present = self.transform.power if len(self.surrogate) and not self.is_resonance else None
+        if present is not None:
+            candidates.add(present)
+        costs = {power: self._cost(power, u, values) for power in sorted(candidates)}
+        if present is not None:
+            costs[present] -= _MIN_GAIN
+        power = min(costs, key=costs.__getitem__)
+
+        if may_peak and u.shape[1] <= _MAX_RESONANCE_VARIABLES:
+            transform = self.transform
+            if not self.is_resonance:
+                transform = PowerTransform.of(powers.INVERSE_SQUARE, values)
+            previous = self.surrogate.fit if isinstance(self.surrogate, _ResonanceSurrogate) else None
+            x = self._inputs.points(u, exact=True).logarithmic
+            fit = ResonanceFit(x, (values / transform.medians)[:, 0], previous, restart=True)
+            if fit.cost + np.log(sizes).sum() < costs[power]:
+                self.transform = transform
+                self.surrogate = _ResonanceSurrogate(self._inputs, fit)
+                return
+        self._use_power(power, values)
+
+    def _cost(self, power: int, u: Array, values: Array) -> float:
+        """Return minus the log likelihood of the runs, for a Gaussian process of this power."""
+        transform = PowerTransform.of(power, values)
         points = self._inputs.coordinates.exact(u)
-        costs = {}
-        candidates = [suggested_power, powers.LOGARITHM, powers.INVERSE_SQUARE]
-        if len(self.surrogate):
-            candidates.append(self.transform.power)
-        for power in dict.fromkeys(candidates):
-            transform = PowerTransform.of(power, values)
-            process = fit_process(points, transform.forward(values)[:, 0], None, True)
-            costs[power] = process.cost - transform.log_jacobian(values)[0]
-            costs[power] += powers.prior_cost(power, 1)
-        if len(self.surrogate):
-            costs[self.transform.power] -= _MIN_GAIN
-        return min(costs, key=costs.__getitem__)
+        process = fit_process(points, transform.forward(values)[:, 0], None, True)
+        return process.cost - transform.log_jacobian(values)[0] + powers.prior_cost(power, 1)
 
 
 class OwnPrediction:
     """The prediction of one part, which can be shifted by another amount at each point."""
 
-    def __init__(self, prediction: Prediction, transform: PowerTransform, greatest_run: float) -> None:
-        self.prediction = prediction
-        self.transform = transform
+    def __init__(
+        self, prediction: Prediction, transform: PowerTransform, greatest_run: float
+    ) -> None:
+        self._prediction = prediction
+        self._transform = transform
         self._table = np.hstack([prediction.values(shift) for shift in _SHIFTS])
-        if transform.power != powers.IDENTITY:
+        if transform.power != powers.IDENTITY and not isinstance(prediction, _NormalPrediction):
             medians = self._table[:, _SHIFTS == 0]
             least_stds = _EXTRAPOLATION_STD * np.maximum(medians - greatest_run, 0)
             lower = _SHIFTS < 0
@@ -99,9 +137,70 @@ class OwnPrediction:
         below = np.minimum(positions.astype(int), len(_SHIFTS) - 2)
         low = self._table[rows, below]
         transformed = low + (positions - below) * (self._table[rows, below + 1] - low)
-        return self.transform.inverse(transformed[:, None])[:, 0]
+        return self._transform.inverse(transformed[:, None])[:, 0]
 
     def sources(self, rows: Array, medians: Array) -> Array:
         """Return the source of the error at these rows, where the part has these medians."""
-        level = np.median(self.transform.forward(medians[:, None]))
-        return self.prediction.sources(float(level))[rows, 0]
+        level = np.median(self._transform.forward(medians[:, None]))
+        return self._prediction.sources(float(level))[rows, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class _NormalPrediction:
+    """A `Prediction` with normal errors from one source."""
+
+    means: Array
+    stds: Array
+
+    def values(self, shift: float = 0.0) -> Array:
+        return self.means + shift * self.stds
+
+    def stds_above(self, level: float) -> Array:
+        return (self.means - level) / self.stds
+
+    def sources(self, level: float) -> Array:
+        return np.zeros(self.means.shape, int)
+
+    def errors(self, observed: Array) -> Array:
+        return np.abs(self.means - observed) / self.stds
+
+
+class _ResonanceSurrogate:
+    """A `Surrogate` of (1 - 1 / amplitude^2) / 2, the inverse square as `powers` scales it."""
+
+    has_kinks = False
+    is_discontinuous = False
+
+    def __init__(self, inputs: ModelInputs, fit: ResonanceFit) -> None:
+        self._inputs = inputs
+        self.fit = fit
+        self.u = np.empty((0, len(inputs.space)))
+        self.values = np.empty((0, 1))
+        self._inflation = Inflation()
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def __call__(self, u: Array, noise: Array | None = None) -> Array:
+        return (1 - self.fit.inverse_squares(self._inputs.points(u).logarithmic)[:, None]) / 2
+
+    def predict(self, u: Array, noise: Array | None = None) -> _NormalPrediction:
+        x = self._inputs.points(u).logarithmic
+        squares = self.fit.inverse_squares(x)[:, None]
+        stds = self._inflation.factor * squares * self.fit.relative_stds(x)[:, None]
+        return _NormalPrediction((1 - squares) / 2, stds / 2)
+
+    def covariance(self, mode: int, source: int, u: Array) -> Array:
+        return self.fit.covariance(self._inputs.points(u).logarithmic)
+
+    def add(self, u: Array, values: Array, as_test: bool = False) -> None:
+        if as_test:
+            self._inflation.record(self.predict(u).errors(values)[:, 0])
+        self.u = np.vstack([self.u, u])
+        self.values = np.vstack([self.values, values])
+        x = self._inputs.points(self.u, exact=True).logarithmic
+        amplitudes = np.maximum(1 - 2 * self.values[:, 0], np.finfo(float).eps) ** -0.5
+        self.fit = ResonanceFit(x, amplitudes, self.fit, restart=False)
+
+    def notes(self) -> list[str]:
+        return []

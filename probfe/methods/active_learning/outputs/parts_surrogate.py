@@ -10,7 +10,8 @@ import numpy as np
 
 from probfe.core.typing import Array
 from probfe.execution.output_reader import OutputReader, RunOutputs
-from probfe.methods.active_learning.outputs import powers, screening
+from probfe.methods.active_learning.outputs import screening
+from probfe.methods.active_learning.outputs.inflation import Inflation
 from probfe.methods.active_learning.outputs.inputs import ModelInputs
 from probfe.methods.active_learning.outputs.own_process import OwnProcess
 from probfe.methods.active_learning.outputs.prediction import (
@@ -31,8 +32,6 @@ _OUTSTANDING_ERROR = 3  # Of many parts, one has its own process if its error is
 _QUICK_SCREENING = 500_000  # Up to this many numbers are screened whenever runs are added,
 _SCREENING_GROWTH = 1.3  # and more when the number of runs has grown by this factor.
 _MAX_SCREENING_ERROR = 0.01  # of a mode's scatter: a run that the kept entries miss by more
-_RECORDED_ERRORS = 10  # The shared kernels' stds are inflated by this many of the latest errors,
-_MAX_ERROR_STDS = 6  # each of which counts as this many stds at the most.
 _NUMBERS_PER_BLOCK = 200_000  # in one block of predictions, which limits the memory
 _MAX_DOUBLE_LENGTH = 20_000  # A longer output is kept in single precision.
 
@@ -62,8 +61,7 @@ class PartsSurrogate:
         #: The own processes, by the output and the entry; and those in use, by their part's column.
         self._processes: dict[tuple[str, int], OwnProcess] = {}
         self._own: dict[int, OwnProcess] = {}
-        self._errors = np.empty(0)
-        self._inflation = 1.0
+        self._inflation = Inflation()
 
     def __len__(self) -> int:
         return len(self.u)
@@ -89,7 +87,7 @@ class PartsSurrogate:
         own = {column: process.predict(own_u, noise) for column, process in self._own.items()}
         known = self._reader.known_values(u)
         prediction = PartsPrediction(
-            self._formula, known, self._shared, means, stds * self._inflation, own
+            self._formula, known, self._shared, means, stds * self._inflation.factor, own
         )
         if noise is None and self.is_discontinuous:
             prediction.noise_stds = np.abs(self(u, np.ones(len(u))) - prediction.values())
@@ -117,8 +115,8 @@ class PartsSurrogate:
 
     @property
     def has_resonance(self) -> bool:
-        """Whether a part is learnt as its inverse square."""
-        return powers.INVERSE_SQUARE in self._powers()
+        """Whether a part is fitted by the formula of a resonance."""
+        return any(process.is_resonance for process in self._own.values())
 
     @property
     def has_own_processes(self) -> bool:
@@ -137,7 +135,10 @@ class PartsSurrogate:
                 outputs.append(f"{kept}the {length:,} entries of '{name}'")
             else:
                 outputs.append(f"'{name}'")
-        return [f"it learnt {', '.join(outputs)}, and the expressions were evaluated on those"]
+        notes = [f"it learnt {', '.join(outputs)}, and the expressions were evaluated on those"]
+        if self.has_resonance:
+            notes.append("an output has the form of a resonance, and was fitted as a damped mode")
+        return notes
 
     def add_outputs(self, u: Array, values: Array, outputs: RunOutputs, as_test: bool) -> None:
         """Add runs and fit the shared kernels. `fit_own_processes` completes the fit."""
@@ -203,13 +204,10 @@ class PartsSurrogate:
     def _record_errors(self, u: Array, values: Array) -> None:
         """Inflate the shared kernels' stds by the errors of the latest tests that they caused."""
         prediction = self.predict(u)
-        errors = prediction.errors(values) * self._inflation
-        is_shared = prediction.error_sources(values) < SOURCES_PER_PROCESS * len(self._shared.processes)
-        errors = np.where(is_shared, errors, 0).max(axis=1)[is_shared.any(axis=1)]
-        self._errors = np.r_[self._errors, errors][-max(_RECORDED_ERRORS, len(u)) :]
-        if len(self._errors):
-            squares = np.minimum(self._errors, _MAX_ERROR_STDS) ** 2
-            self._inflation = max(float(np.sqrt(squares.mean())), 1.0)
+        first_own_source = SOURCES_PER_PROCESS * len(self._shared.processes)
+        is_shared = prediction.error_sources(values) < first_own_source
+        errors = np.where(is_shared, prediction.errors(values), 0)
+        self._inflation.record(errors.max(axis=1)[is_shared.any(axis=1)])
 
     def _needs_screening(self) -> bool:
         """Return whether screening is quick or due, or the kept entries miss a run's values."""
