@@ -108,7 +108,9 @@ def _where(condition: Interval, if_true: Interval, if_false: Interval) -> Interv
     return Interval(np.fmin(*lows), np.fmax(*highs))
 
 
-_INCREASING = {np.add} | {FUNCTIONS[name][0] for name in ("min", "max", "minimum", "maximum", "mean")}
+_INCREASING = {np.add} | {
+    FUNCTIONS[name][0] for name in ("min", "max", "minimum", "maximum", "mean")
+}
 
 #: The rules of the functions that `_at_corners` would not bound, or only slowly.
 _RULES: dict[Callable[..., Array], Callable[..., Interval]] = {

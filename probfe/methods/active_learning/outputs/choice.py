@@ -11,8 +11,10 @@ import numpy as np
 
 from probfe.core.typing import Array
 from probfe.execution.output_reader import OutputReader, RunOutputs
+from probfe.limit_states.expressions import Expression
 from probfe.methods.active_learning.interfaces import Prediction
 from probfe.methods.active_learning.outputs.inputs import ModelInputs
+from probfe.methods.active_learning.outputs.own_process import may_peak
 from probfe.methods.active_learning.outputs.parts_surrogate import PartsSurrogate, PartsUnusable
 from probfe.methods.active_learning.outputs.shared_kernels import SharedFit
 from probfe.methods.active_learning.surrogate import ProcessSurrogate
@@ -26,6 +28,7 @@ _EARLY_ERROR_RATIO = 3.0  # The parts are set aside while their error is this ma
 _LATE_ERROR_RATIO = 0.5  # Once they should have been learnt, they must do this much better.
 _BASE_LATE_RUNS = 60
 _LATE_RUNS_PER_VARIABLE = 4
+_RESONANCE_SEARCH_GROWTH = 1.5  # in runs, after which a single output is tried as a resonance again
 
 
 class PartsOrWhole:
@@ -40,6 +43,7 @@ class PartsOrWhole:
         self._whole = ProcessSurrogate(space, mode_count)
         self._parts: PartsSurrogate | None = None
         self._active: ProcessSurrogate | PartsSurrogate = self._whole
+        self._runs_at_search = 0
         #: Why the parts are not used, though there are some.
         self._obstacle: str | None = None
 
@@ -102,15 +106,38 @@ class PartsOrWhole:
     def _add_to_parts(self, u: Array, values: Array, as_test: bool) -> None:
         if self._reader is None:
             return
-        outputs = self._reader.read(u)
         if self._parts is None:
-            if outputs is None or not _has_parts(self._reader, outputs):
-                self._give_up_parts(None)
-                return
-            self._parts = PartsSurrogate(self._space, self._reader, outputs)
+            self._parts = self._start_parts(self._reader)
+            return
+        outputs = self._reader.read(u)
         if outputs is None:
             raise PartsUnusable("some runs do not give them all")
         self._parts.add_outputs(u, values, outputs, as_test)
+
+    def _start_parts(self, reader: OutputReader) -> PartsSurrogate | None:
+        """Return a surrogate of the parts in all runs so far, or None if there is nothing to gain.
+
+        A smooth function of a single output is best learnt whole, unless that output resonates.
+        """
+        if len(self) < _RESONANCE_SEARCH_GROWTH * self._runs_at_search:
+            return None
+        self._runs_at_search = len(self)
+        outputs = reader.read(self.u) if reader.input_columns else None
+        if outputs is None:
+            self._give_up_parts(None)
+            return None
+        expressions = reader.expressions(outputs.reductions)
+        has_parts = any(_has_parts(expression, outputs) for expression in expressions)
+        # An output that is itself the limit state is a margin, and no amplitude.
+        used = {name for each in expressions if len(each.steps) > 1 for name in each.names}
+        amplitudes = [rows for name, rows in outputs.table.items() if name in used]
+        if not has_parts and not any(map(may_peak, amplitudes)):
+            return None
+        parts = PartsSurrogate(self._space, reader, outputs)
+        parts.add_outputs(self.u, self.values, outputs, as_test=False)
+        if not has_parts:
+            parts.fit_own_processes(as_test=False)
+        return parts if has_parts or parts.has_resonance else None
 
     def _give_up_parts(self, obstacle: str | None) -> None:
         if self._reader is not None:
@@ -121,6 +148,8 @@ class PartsOrWhole:
 
     def _parts_predict_well(self, parts: PartsSurrogate) -> bool:
         """Compare the parts with the modes themselves, as the same kernels predict either."""
+        if parts.has_resonance:
+            return True
         scatters = self.values.std(axis=0)
         errors = np.median(np.abs(parts.left_out_errors()), axis=0)
         if (errors <= _NEGLIGIBLE_ERROR * scatters).all():
@@ -142,12 +171,8 @@ class PartsOrWhole:
         return False
 
 
-def _has_parts(reader: OutputReader, outputs: RunOutputs) -> bool:
-    """Return whether any expression is more than a smooth function of a single number."""
-    if not reader.input_columns:
-        return False
-    for expression in reader.expressions(outputs.reductions):
-        count = sum(outputs.table[name].shape[1] for name in expression.names if name in outputs.table)
-        if count > 1 or (count == 1 and expression.has_kinks):
-            return True
-    return False
+def _has_parts(expression: Expression, outputs: RunOutputs) -> bool:
+    """Return whether an expression is more than a smooth function of a single output."""
+    names = [name for name in expression.names if name in outputs.table]
+    count = sum(outputs.table[name].shape[1] for name in names)
+    return count > 1 or (count == 1 and expression.has_kinks)

@@ -24,12 +24,19 @@ _MIN_CHOICE_GROWTH = 1.1  # or by this factor
 _SURPRISE_STDS = 4  # if a run was this far off.
 _MIN_GAIN = 2.0  # in log likelihood, for which the form is changed
 _MIN_PEAK_RATIO = 2.0  # A part may have a peak if its greatest run is this many times its least.
+_MAX_PEAK_DISTANCE = 7.0  # in stds from the medians: a part with no nearer peak is no resonance
 _MAX_RESONANCE_VARIABLES = 40  # With more, the fit of a resonance takes too long.
 # A part that rises may be on the flank of a peak. So where it is predicted above all its runs, its
 # std on the lower side is at least this share of the excess, until a run has been there.
 _EXTRAPOLATION_STD = 0.7
 # A prediction is tabulated at these numbers of stds from its median, and interpolated.
 _SHIFTS = np.array([-64, -8, -4, -3, -2, -1, 0, 1, 2, 3, 4, 8, 64], dtype=float)
+
+
+def may_peak(values: Array) -> bool:
+    """Return whether a part, a column of its runs, varies as widely as a resonance would."""
+    sizes = np.abs(values)
+    return bool(powers.keeps_sign(values)[0] and sizes.max() > _MIN_PEAK_RATIO * sizes.min())
 
 
 class OwnProcess:
@@ -48,6 +55,8 @@ class OwnProcess:
 
     def update(self, u: Array, values: Array, suggested_power: int, as_test: bool) -> None:
         """Fit to all the runs so far, of which the new ones are last. `values` is a column."""
+        if len(u) == len(self.surrogate):
+            return
         if not powers.keeps_sign(values)[0]:
             self._use_power(powers.IDENTITY, values)
         elif len(u) >= _CHOICE_GROWTH * self._runs_at_choice or self._is_surprised(u, values):
@@ -80,9 +89,7 @@ class OwnProcess:
     def _choose_form(self, u: Array, values: Array, suggested_power: int) -> None:
         """Change to the power, or to the resonance, under which the runs are clearly likeliest."""
         candidates = {suggested_power, powers.LOGARITHM}
-        sizes = np.abs(values)
-        may_peak = sizes.max() > _MIN_PEAK_RATIO * sizes.min()
-        if may_peak:
+        if may_peak(values):
             candidates.add(powers.INVERSE_SQUARE)
         else:
             candidates.discard(powers.INVERSE_SQUARE)
@@ -94,14 +101,17 @@ class OwnProcess:
             costs[present] -= _MIN_GAIN
         power = min(costs, key=costs.__getitem__)
 
-        if may_peak and u.shape[1] <= _MAX_RESONANCE_VARIABLES:
+        if may_peak(values) and u.shape[1] <= _MAX_RESONANCE_VARIABLES:
             transform = self.transform
             if not self.is_resonance:
                 transform = PowerTransform.of(powers.INVERSE_SQUARE, values)
-            previous = self.surrogate.fit if isinstance(self.surrogate, _ResonanceSurrogate) else None
+            previous = (
+                self.surrogate.fit if isinstance(self.surrogate, _ResonanceSurrogate) else None
+            )
             x = self._inputs.points(u, exact=True).logarithmic
             fit = ResonanceFit(x, (values / transform.medians)[:, 0], previous, restart=True)
-            if fit.cost + np.log(sizes).sum() < costs[power]:
+            is_likelier = fit.cost + np.log(np.abs(values)).sum() < costs[power]
+            if is_likelier and fit.distance_to_peak < _MAX_PEAK_DISTANCE:
                 self.transform = transform
                 self.surrogate = _ResonanceSurrogate(self._inputs, fit)
                 return

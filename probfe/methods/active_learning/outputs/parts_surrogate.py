@@ -28,7 +28,9 @@ _LOGGER = logging.getLogger(__name__)
 _MAX_PARTS = 1000  # More take too long at every sample.
 _MAX_OWN_PROCESSES = 4
 _SIMPLE_ERROR = 0.01  # of its scatter: a part that the shared kernels predict so well stays there.
-_OUTSTANDING_ERROR = 3  # Of many parts, one has its own process if its error is so many times theirs.
+_OUTSTANDING_ERROR = (
+    3  # Of many parts, one has its own process if its error is so many times theirs.
+)
 _QUICK_SCREENING = 500_000  # Up to this many numbers are screened whenever runs are added,
 _SCREENING_GROWTH = 1.3  # and more when the number of runs has grown by this factor.
 _MAX_SCREENING_ERROR = 0.01  # of a mode's scatter: a run that the kept entries miss by more
@@ -128,7 +130,9 @@ class PartsSurrogate:
         outputs = []
         for name, rows in self._table.items():
             length = rows.shape[1]
-            kept = f"the {len(self._kept[length])} that may govern of " if length in self._kept else ""
+            kept = (
+                f"the {len(self._kept[length])} that may govern of " if length in self._kept else ""
+            )
             if name in self._reductions:
                 outputs.append(f"{kept}the {length:,} values behind '{name}'")
             elif length > 1:
@@ -146,7 +150,7 @@ class PartsSurrogate:
         new_lengths = {name: rows.shape[1] for name, rows in outputs.table.items()}
         if new_lengths != lengths or outputs.reductions != self._reductions:
             raise PartsUnusable("their number changes from run to run")
-        if as_test and len(self):
+        if as_test:
             self._record_errors(u, values)
         self.u = np.vstack([self.u, u])
         self.values = np.vstack([self.values, values])
@@ -181,7 +185,9 @@ class PartsSurrogate:
             power = int(self._shared.powers[column])
             process.update(own_u, self._parts[:, [column]], power, as_test)
             self._own[column] = process
-        _LOGGER.debug("Parts have the powers %s; own processes: %s", self._powers(), list(self._own))
+        _LOGGER.debug(
+            "Parts have the powers %s; own processes: %s", self._powers(), list(self._own)
+        )
 
     def _powers(self) -> list[int]:
         part_powers = self._shared.powers.tolist()

@@ -90,7 +90,9 @@ class _Formula:
         means[0], stds[0] = _STATIC_PRIOR
         means[self.damping.start] = math.log(_TYPICAL_DAMPING)
         planes = (self.amplitude, self.damping, self.ratio)
-        for plane, plane_stds in zip(planes, (_AMPLITUDE_STDS, _DAMPING_STDS, _RATIO_STDS), strict=True):
+        for plane, plane_stds in zip(
+            planes, (_AMPLITUDE_STDS, _DAMPING_STDS, _RATIO_STDS), strict=True
+        ):
             stds[plane.start] = plane_stds[0]
             stds[plane.start + 1 : plane.start + self._plane.shape[1]] = plane_stds[1]
         return means, stds
@@ -148,6 +150,13 @@ class ResonanceFit:
         #: The covariance of the coefficients is this times its transpose.
         self._factor = linalg.inv(precision)
         self._residuals = self._whitening @ (self._logarithms - self._formula(coefficients))
+
+    @property
+    def distance_to_peak(self) -> float:
+        """About how many stds from the medians r is one."""
+        ratio = self._mode.coefficients[self._formula.ratio]
+        slope = float(np.linalg.norm(ratio[1 : self._x.shape[1] + 1]))
+        return abs(ratio[0]) / slope if slope else math.inf
 
     def inverse_squares(self, x: Array) -> Array:
         """Predict the inverse square of the amplitude."""

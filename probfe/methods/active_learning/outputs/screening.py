@@ -107,7 +107,9 @@ class _Planes:
 
         tolerance = _TOLERANCE * peaks.std()
         fits = errors <= max_error
-        kept = self._add_leaders(coefficients[:, fits], entries[fits], kept, tolerance, len(entries))
+        kept = self._add_leaders(
+            coefficients[:, fits], entries[fits], kept, tolerance, len(entries)
+        )
         coefficients[0] += _OPTIMISTIC_STDS * errors
         return self._add_leaders(coefficients, entries, kept, tolerance, _MAX_DOUBTFUL_ENTRIES)
 
@@ -134,7 +136,9 @@ def _blocks(count: int) -> Iterator[slice]:
     return (slice(start, start + _BLOCK_ENTRIES) for start in range(0, count, _BLOCK_ENTRIES))
 
 
-def _cover(heights: Array, entries: Array, kept: list[int], tolerance: float, most: int) -> list[int]:
+def _cover(
+    heights: Array, entries: Array, kept: list[int], tolerance: float, most: int
+) -> list[int]:
     """Add up to `most` entries, until the kept ones come within `tolerance` of each row's top."""
     kept = list(kept)
     tops = heights.max(axis=1)
