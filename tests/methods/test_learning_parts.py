@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from notched_plate import plate_study
 from probfe import Lognormal, Normal, Study
 from probfe.limit_states.expressions import FUNCTIONS, parse
 from probfe.limit_states.intervals import Interval, bound
@@ -96,7 +97,7 @@ def test_both_tails_of_the_distribution_of_a_least_negative_value():
         return {"stress": -np.array([*two_spots(a, b).values(), 0.0, 5.0])}
 
     result = Study(model, TWO_SPOTS).distribution("min(stress)", probabilities=[0.001, 0.99])
-    assert 1 - two_spots_below(-result.levels) == pytest.approx([0.001, 0.99], rel=0.05)
+    assert 1 - two_spots_below(-result.values) == pytest.approx([0.001, 0.99], rel=0.05)
     assert result.calls < 60
 
 
@@ -108,6 +109,7 @@ def test_a_system_whose_strength_is_correlated_with_a_load():
         variables,
         {"yields": "S - max(stress)", "closes": "gap"},
         correlation={("S", "a"): 0.2},
+        system="yields | closes",
     )
     survival = stats.norm.cdf(4 / np.sqrt(1.6)) * stats.norm.cdf(3)
     assert study.reliability().pf == pytest.approx(1 - survival, rel=0.03)
@@ -163,8 +165,6 @@ def test_entries_that_change_places_are_not_learnt():
 
 @pytest.mark.slow
 def test_the_hot_spot_of_a_plate_changes_in_the_tail():
-    from notched_plate import plate_study
-
     result = plate_study().reliability()
     # The reference is from importance sampling of the FE model.
     assert result.pf == pytest.approx(1.58e-3, rel=0.1)

@@ -10,12 +10,12 @@ import logging
 import numpy as np
 
 from probfe.core.typing import Array
-from probfe.execution.output_reader import OutputReader, RunOutputs
 from probfe.limit_states.expressions import Expression
 from probfe.methods.active_learning.interfaces import Prediction
 from probfe.methods.active_learning.outputs.inputs import ModelInputs
 from probfe.methods.active_learning.outputs.own_process import may_peak
 from probfe.methods.active_learning.outputs.parts_surrogate import PartsSurrogate, PartsUnusable
+from probfe.methods.active_learning.outputs.reader import OutputReader, RunOutputs
 from probfe.methods.active_learning.outputs.shared_kernels import SharedFit
 from probfe.methods.active_learning.surrogate import ProcessSurrogate
 from probfe.variables.transform import Space

@@ -9,7 +9,6 @@ import logging
 import numpy as np
 
 from probfe.core.typing import Array
-from probfe.execution.output_reader import OutputReader, RunOutputs
 from probfe.methods.active_learning.outputs import screening
 from probfe.methods.active_learning.outputs.inflation import Inflation
 from probfe.methods.active_learning.outputs.inputs import ModelInputs
@@ -19,6 +18,7 @@ from probfe.methods.active_learning.outputs.prediction import (
     PartsFormula,
     PartsPrediction,
 )
+from probfe.methods.active_learning.outputs.reader import OutputReader, RunOutputs
 from probfe.methods.active_learning.outputs.shared_kernels import SharedFit
 from probfe.variables.transform import Space
 
@@ -53,7 +53,7 @@ class PartsSurrogate:
         self._expressions = reader.expressions(first.reductions)
         self.u = np.empty((0, len(space)))
         self.values = np.empty((0, len(self._expressions)))
-        self._table = {
+        self._table: dict[str, Array] = {
             name: np.empty((0, rows.shape[1]), _precision(rows))
             for name, rows in first.table.items()
         }

@@ -79,7 +79,7 @@ class PowerTransform:
 
 def keeps_sign(values: Array) -> Array:
     """Return whether each part is positive in all runs, or negative in all."""
-    return (values > 0).all(axis=0) | (values < 0).all(axis=0)
+    return (values.min(axis=0) > 0) | (values.max(axis=0) < 0)
 
 
 def prior_cost(power: int, part_count: int) -> float:
