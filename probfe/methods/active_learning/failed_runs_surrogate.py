@@ -23,6 +23,10 @@ _CLASSIFIER_SOURCE = -1  # The sources of the wrapped surrogate are numbered fro
 # These are heuristics.
 _SCALE_SAMPLES = 300  # plain samples, from which the scatter of each prediction is found
 _LINEAR_RANGE = 3.0  # Beyond this many times its scatter, a prediction's feature grows slowly.
+_USEFUL_SCORE = 0.3  # A run is moved to within this many stds of the border,
+_BORDER_STEPS = 4  # in this many of Newton's steps,
+_MAX_BORDER_STEP = 1.0  # each of which is at most this long in standard normal space.
+_DIFFERENCE_STEP = 0.01
 _RESTART_GROWTH = 1.3  # The fit restarts each time the number of runs has grown by this factor.
 
 
@@ -117,6 +121,28 @@ class FailedRunSurrogate:
     def is_discontinuous(self) -> bool:
         """True, since a failed run tells less than a value does."""
         return True
+
+    def toward_border(self, u: Array, level: float) -> Array:
+        """Move points at which the classifier governs toward the border of its region.
+
+        Most of the uncertain probability lies where runs very likely succeed. One more success
+        there tells next to nothing, while a run that may go either way tells the most.
+        """
+        u = u.copy()
+        size = u.shape[1]
+        stencil = _DIFFERENCE_STEP * np.vstack([np.zeros(size), np.eye(size)])
+        governed = (self.predict(u).sources(level) == _CLASSIFIER_SOURCE).any(axis=1)
+        for row in np.flatnonzero(governed):
+            for _ in range(_BORDER_STEPS):
+                points = u[row] + stencil
+                means, stds = self._classifier.predict(self._features(points, self.smooth(points)))
+                excess = means[0] - np.clip(means[0], *(_USEFUL_SCORE * stds[0] * np.r_[-1, 1]))
+                gradient = (means[1:] - means[0]) / _DIFFERENCE_STEP
+                if not excess or not gradient.any():
+                    break
+                step = -excess * gradient / (gradient @ gradient)
+                u[row] += step / max(1, np.linalg.norm(step) / _MAX_BORDER_STEP)
+        return u
 
     def worst_misclassification(self, succeeded: Array, failed: Array) -> float:
         """Return the most stds by which a new run lies on the wrong side of the region's border.

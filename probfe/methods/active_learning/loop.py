@@ -290,7 +290,10 @@ class Learner:
         """Add the runs that most reduce the error. Return whether any could be made."""
         count = self._batch or max(1, len(self.surrogate) // _RUNS_PER_BATCH_POINT)
         count_before = self.runs.count
-        u, values = self._run_near_limit_state("refine", estimate.refinement_points(count))
+        points = estimate.refinement_points(count)
+        if self.failed_runs.classified is not None:
+            points = self.failed_runs.classified.toward_border(points, estimate.event.level)
+        u, values = self._run_near_limit_state("refine", points)
         if self.runs.count == count_before:
             return False
         self.surrogate.add(u, values, as_test=True)
