@@ -34,9 +34,6 @@ _RESETS_PER_HALVING = 3  # The resets are limited to this many, times log2 of th
 _JUST_INSIDE = 0.99  # The first point on a ray is at this share of the distance that matters.
 _BISECTIONS = 3
 _SAME_REGION = 0.8  # A point this share of the way to a traced one's plane is in the same region.
-# A point that is traced in k variables may be this factor, times sqrt(k), farther out than the
-# nearest point of its region.
-_DISTANCE_ALLOWANCE = 1.0
 _BASE_CLEARING_RUNS = 12  # A region must seem negligible for this many runs, and one a variable.
 _CONFIRMING_FAILED_RUNS = 12  # After this many where the classifier led, its region is no guess.
 
@@ -110,7 +107,8 @@ class FailedRunReview:
         self.accept_new_runs()
 
         distances = np.linalg.norm(ends, axis=1)
-        is_open = distances <= _DISTANCE_ALLOWANCE * np.sqrt((ends != 0).sum(axis=1)) * reach
+        # A point traced in k variables may be about sqrt(k) times as far out as its region is.
+        is_open = distances <= np.sqrt((ends != 0).sum(axis=1)) * reach
         if not counted.contains(self._runs.values[:1])[0]:  # or else every trace leads inside
             is_open &= ~self._is_deep_inside(estimate, ends)
         if not is_open.any():
@@ -157,9 +155,11 @@ class FailedRunReview:
     def notes(self) -> list[str]:
         """Say, for the result's notes, how the failed runs were treated."""
         count = len(self._runs.failed)
-        if self._runs.counts_failed_runs:
+        if self._runs.counts_failed_runs and self.classified is not None:
             return [f"{count} run(s) failed, and a classifier learnt where they do"]
-        return [f"{count} run(s) failed, too far out to change the answer"] if count else []
+        if count == 0:
+            return []
+        return [f"{count} run(s) failed, too far out to change the answer"]
 
     def _raise_unless_counted(self, failed: Array, event: Event) -> None:
         """Raise the model's error at the nearest of these points, unless failed runs count."""

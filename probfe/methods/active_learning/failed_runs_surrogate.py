@@ -23,10 +23,8 @@ _CLASSIFIER_SOURCE = -1  # The sources of the wrapped surrogate are numbered fro
 # These are heuristics.
 _SCALE_SAMPLES = 300  # plain samples, from which the scatter of each prediction is found
 _LINEAR_RANGE = 3.0  # Beyond this many times its scatter, a prediction's feature grows slowly.
-_USEFUL_SCORE = 0.3  # A run is moved to within this many stds of the border,
-_BORDER_STEPS = 4  # in this many of Newton's steps,
-_MAX_BORDER_STEP = 1.0  # each of which is at most this long in standard normal space.
-_DIFFERENCE_STEP = 0.01
+_USEFUL_SCORE = 0.2  # A run is moved out to within this many stds of the border,
+_RAY_SCALES = np.geomspace(1, 2, 15)  # by a factor in this range.
 _RESTART_GROWTH = 1.3  # The fit restarts each time the number of runs has grown by this factor.
 
 
@@ -123,25 +121,21 @@ class FailedRunSurrogate:
         return True
 
     def toward_border(self, u: Array, level: float) -> Array:
-        """Move points at which the classifier governs toward the border of its region.
+        """Move points at which the classifier governs along their rays, out to its border.
 
         Most of the uncertain probability lies where runs very likely succeed. One more success
         there tells next to nothing, while a run that may go either way tells the most.
         """
         u = u.copy()
-        size = u.shape[1]
-        stencil = _DIFFERENCE_STEP * np.vstack([np.zeros(size), np.eye(size)])
         governed = (self.predict(u).sources(level) == _CLASSIFIER_SOURCE).any(axis=1)
         for row in np.flatnonzero(governed):
-            for _ in range(_BORDER_STEPS):
-                points = u[row] + stencil
-                means, stds = self._classifier.predict(self._features(points, self.smooth(points)))
-                excess = means[0] - np.clip(means[0], *(_USEFUL_SCORE * stds[0] * np.r_[-1, 1]))
-                gradient = (means[1:] - means[0]) / _DIFFERENCE_STEP
-                if not excess or not gradient.any():
-                    break
-                step = -excess * gradient / (gradient @ gradient)
-                u[row] += step / max(1, np.linalg.norm(step) / _MAX_BORDER_STEP)
+            points = np.outer(_RAY_SCALES, u[row])
+            means, stds = self._classifier.predict(self._features(points, self.smooth(points)))
+            scores = np.maximum.accumulate(means / stds)
+            if scores[-1] > -_USEFUL_SCORE:
+                u[row] *= np.interp(-_USEFUL_SCORE, scores, _RAY_SCALES)
+            else:
+                u[row] *= _RAY_SCALES[scores.argmax()]
         return u
 
     def worst_misclassification(self, succeeded: Array, failed: Array) -> float:
@@ -177,8 +171,7 @@ class FailedRunSurrogate:
 
         A model may break down far out in any direction, or diverge beyond some load.
         """
-        size = u.shape[1]
-        squares = ((u**2).sum(axis=1, keepdims=True) - size) / math.sqrt(2 * size)
+        squares = (u**2).sum(axis=1, keepdims=True) / math.sqrt(2 * u.shape[1])
         changes = np.hstack([squares, (values - self._at_medians) / self._scatters])
         scores = self._runs.space._u_to_z(u)
         return np.hstack([scores, _LINEAR_RANGE * np.arcsinh(changes / _LINEAR_RANGE)])
@@ -198,7 +191,7 @@ class FailedRunSurrogate:
         self._at_medians = plain_values[0]
         self._scatters = _scatter(plain_values)
         features = self._features(u, self.smooth(u))
-        classifier = fit_classifier(features, self._has_failed, previous, restart)
+        classifier = fit_classifier(features, self._has_failed, previous, restart, anchored=True)
 
         # Both margins are made alike at the medians, so that neither hides the other's region.
         latent = classifier.mean(self._features(self._plain_u, plain_values))
