@@ -85,7 +85,7 @@ def test_a_region_that_only_failed_runs_show_is_added():
 def test_such_a_region_stops_a_study_at_a_run_near_the_medians():
     with pytest.raises(ModelError, match="diverged") as caught:
         fragile_study(12, lambda x: margin(x, 3.7), lifts_off).reliability()
-    assert np.linalg.norm([*caught.value.inputs.values()]) < 6
+    assert np.linalg.norm([*caught.value.point.values()]) < 6
 
 
 @slow
@@ -116,7 +116,9 @@ def test_a_failed_run_fails_every_mode_of_a_system():
         return {"a": 3 - X, "b": 3.2 - Y} if Z < 3 else math.sqrt(-1)
 
     variables = dict.fromkeys("XYZ", Normal(mean=0, std=1))
-    study = Study(model, variables, {"first": "a", "second": "b"}, failed_runs=COUNT)
+    study = Study(
+        model, variables, {"first": "a", "second": "b"}, system="first | second", failed_runs=COUNT
+    )
     result = study.reliability()
     assert result.pf == pytest.approx(2 * ndtr(-3) + ndtr(-3.2), rel=0.1)
     assert result.modes["second"] == pytest.approx(ndtr(-3) + ndtr(-3.2), rel=0.1)

@@ -184,10 +184,6 @@ def test_nan_is_never_safe(method):
 
     with pytest.raises(ModelError, match="X=-"):
         study().reliability(method)
-    if method == "kriging":
-        with pytest.raises(ConvergenceError, match="cannot count"):
-            study(failed_runs="count-as-failure").reliability(method)
-        return
     result = study(failed_runs="count-as-failure").reliability(method)
     assert holds(result, special.ndtr(-1.98))
     assert result.pf_bounds[0] < 0.003 < result.pf_bounds[1] == result.pf
