@@ -22,7 +22,7 @@ import numpy as np
 from probfe.core import limits
 from probfe.core.errors import ConvergenceError
 from probfe.core.typing import Array
-from probfe.methods.active_learning import curve_loop
+from probfe.methods.active_learning import band_sampling, curve_loop
 from probfe.methods.active_learning.final_estimate import correct_surrogate
 from probfe.methods.active_learning.kriging import (
     EventEstimates,
@@ -295,9 +295,20 @@ class Auto(Kriging):
         if outcome.status is not Status.STALLED or runs.remaining < _MIN_CORRECTION_RUNS:
             return super()._final_estimate(learner, outcome)
 
-        _LOGGER.info("Correcting the surrogate by samples of the model")
         cov = self._sampling_cov
         runs_before = runs.count
+        event = outcome.estimate.event
+        bands = band_sampling.find_bands(runs, event, learner.explorer.regions)
+        if bands:
+            _LOGGER.info("Sampling the model along %d narrow band(s)", len(bands))
+            in_bands = band_sampling.sample_bands(
+                runs, event, bands, outcome.density, learner.generator, cov
+            )
+            count = runs.count - runs_before
+            note = f"a narrow band, such as a resonance, was found and took {count:,} samples"
+            return FinalEstimate(in_bands, note)
+
+        _LOGGER.info("Correcting the surrogate by samples of the model")
         budget = _CORRECTION_BUDGET * (_SAMPLING_COV / cov) ** 2
         can_do_without_surrogate = runs.remaining > 2 * budget
         if can_do_without_surrogate:

@@ -57,6 +57,8 @@ class Explorer:
     leads: list[Array] = field(default_factory=list)
     #: The hints that have been followed, and the runs that were made to follow them.
     followed: list[Array] = field(default_factory=list)
+    #: The nearest point that was found of each region that a hint led to.
+    regions: list[Array] = field(default_factory=list)
     _further_points: int = 0
     _has_been_surprised: bool = False
     #: The number of extra runs that were made, or None before the first exploration.
@@ -158,7 +160,7 @@ class RegionSearch:
         takes_all = getattr(self.surrogate, "learns_from_far_runs", False)
         near = self._is_near(u) | takes_all
         inside = self.event.contains(values)
-        region_points = self._follow_hints(explorer.followed)
+        region_points = self._follow_hints(explorer)
         is_settled = near | hints.rows_among(u, np.array(explorer.followed))
         far_and_safe = ~is_settled & ~inside
         suspect = self._unexpectedly_near_event(u[far_and_safe], values[far_and_safe])
@@ -185,10 +187,11 @@ class RegionSearch:
         rows = rows[~self._is_predicted_inside(u[rows])]
         return rows[np.argsort(np.linalg.norm(u[rows], axis=1), kind="stable")]
 
-    def _follow_hints(self, followed: list[Array]) -> list[Array]:
+    def _follow_hints(self, explorer: Explorer) -> list[Array]:
         """Follow the new hints. Return the points that were run in and near regions that matter."""
         points: list[Array] = []
         regions: list[Array] = []
+        followed = explorer.followed
         attempts = 0
         for hint in hints.find_hints(self.event, self.surrogate, self.runs):
             if attempts == _MAX_FOLLOW_UPS:
@@ -214,6 +217,7 @@ class RegionSearch:
                 near = self._is_near(np.array(search.points))
                 points += [region, *np.array(search.points)[near]]
             followed += list(self.runs.u[first_run:])
+        explorer.regions += regions
         return points
 
     def _add_runs(self, points: list[Array]) -> None:
