@@ -90,6 +90,11 @@ class Band:
         return Band(normal, float(weights @ sample.u @ normal), max(float(std), _MIN_STD))
 
 
+def point_beyond_band(u: Array) -> Array:
+    """Return a point that is outside a band through u, but inside any region that goes on."""
+    return u * (1 + 2 * _MAX_WIDTH / np.linalg.norm(u))
+
+
 def find_bands(runs: RunHistory, event: Event, regions: list[Array]) -> list[Band]:
     """Return the bands in which the nearest run in the event, and these other points, lie."""
     inside = runs.u[event.contains(runs.values)]
@@ -114,15 +119,14 @@ def _band_at(runs: RunHistory, event: Event, u: Array) -> Band | None:
         return np.where(np.isnan(values[:, 0]), np.nan, margins(event, values))
 
     ray = u / np.linalg.norm(u)
-    # Most regions go on outward, which one run shows.
-    if not margins_at((u + 2 * _MAX_WIDTH * ray)[None])[0] > 0:
+    if not margins_at(point_beyond_band(u)[None])[0] > 0:
         return None
     # At a jump the gradient says nothing of the band, and the point's own direction must serve.
     band = _scan(margins_at, u, _normal_at(margins_at, u)) or _scan(margins_at, u, ray)
     if band is None:
         return None
     # The point may be at the peak, where the gradient is no guide. At the band's edge it is.
-    edge = (band.centre - band.std) * band.normal
+    edge = (band.centre - band.std + _SCAN_STEP) * band.normal
     normal = _normal_at(margins_at, edge)
     if _MIN_COSINE < normal @ band.normal < _SAME_COSINE:
         return _scan(margins_at, edge, normal) or band

@@ -54,6 +54,8 @@ _BASE_RUN_LIMIT = 100  # See `_run_limit` for these three.
 _RUNS_PER_LEADING_VARIABLE = 12
 _LEADING_VARIABLES = 20
 _DISCONTINUOUS_RUNS = 3  # The limit is this many times as high with noise or a classifier.
+_BAND_RUNS = 40  # This many runs after a narrow band was found, the surrogate is given up
+_HOPELESS_ERROR = 0.5  # if its relative error is still above this.
 _BASE_SEARCH_RUNS = 20  # An event is given up as not found after this, and two runs a variable,
 _NEGLIGIBLE_PROBABILITY = 1e-20  # or once the surrogate's uncertainty allows it less than this.
 _TOLERATED_FAILED_RUNS = 6  # If more fail for one event, they are reviewed before it has converged.
@@ -101,6 +103,8 @@ class _Progress:
     earlier_failed_runs: int
     #: The probability for which the last exploration was made.
     explored_probability: float = math.inf
+    #: The count of runs by which the surrogate must have begun to learn a band that was found.
+    band_deadline: float = math.inf
     #: The error from each round of checks that still vouches for the surrogate.
     check_errors: list[float] = field(default_factory=list)
 
@@ -259,6 +263,8 @@ class Learner:
         is_checked = len(progress.check_errors) >= self._required_checks(progress)
         if estimate.error <= self._tolerance and is_checked:
             return Status.CONVERGED
+        if self.runs.count >= progress.band_deadline and estimate.error > _HOPELESS_ERROR:
+            return Status.STALLED
         run_limit = progress.run_limit * (
             _DISCONTINUOUS_RUNS if self.surrogate.is_discontinuous else 1
         )
@@ -340,6 +346,8 @@ class Learner:
         if self.explorer.explore(search):
             _LOGGER.debug("The exploration found a region that the surrogate had missed")
             progress.allow_for_new_region(len(self.surrogate))
+            if self.explorer.has_found_band:
+                progress.band_deadline = min(progress.band_deadline, self.runs.count + _BAND_RUNS)
             if self.explorer.wants_another_search:
                 progress.explored_probability = math.inf
 

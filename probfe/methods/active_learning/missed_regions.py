@@ -17,7 +17,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from probfe.core.typing import Array
-from probfe.methods.active_learning import exploration_design, hints
+from probfe.methods.active_learning import band_sampling, exploration_design, hints
 from probfe.methods.active_learning.exploration_design import ExplorationDesign
 from probfe.methods.active_learning.follow_up import FollowUp
 from probfe.methods.active_learning.interfaces import Surrogate
@@ -59,6 +59,8 @@ class Explorer:
     followed: list[Array] = field(default_factory=list)
     #: The nearest point that was found of each region that a hint led to.
     regions: list[Array] = field(default_factory=list)
+    #: Whether the last search found a region that ends a little farther out, as a band does.
+    has_found_band: bool = False
     _further_points: int = 0
     _has_been_surprised: bool = False
     #: The number of extra runs that were made, or None before the first exploration.
@@ -218,7 +220,16 @@ class RegionSearch:
                 points += [region, *np.array(search.points)[near]]
             followed += list(self.runs.u[first_run:])
         explorer.regions += regions
+        explorer.has_found_band = any(self._ends_outward(region) for region in regions)
         return points
+
+    def _ends_outward(self, region: Array) -> bool:
+        """Run a point well beyond a region's nearest one. Return whether it is outside the event."""
+        if not region.any():
+            return False
+        beyond = band_sampling.point_beyond_band(region)[None]
+        u, values = self.run_model(beyond)
+        return np.array_equal(u, beyond) and not self.event.contains(values)[0]
 
     def _add_runs(self, points: list[Array]) -> None:
         """Add to the surrogate the runs at these points, if it does not have them."""
