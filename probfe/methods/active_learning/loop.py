@@ -56,6 +56,7 @@ _LEADING_VARIABLES = 20
 _DISCONTINUOUS_RUNS = 3  # The limit is this many times as high with noise or a classifier.
 _BAND_RUNS = 40  # This many runs after a narrow band was found, the surrogate is given up
 _HOPELESS_ERROR = 0.5  # if its relative error is still above this.
+_HINT_SPARE_RUNS = 12  # Hints are sought once there are this many more runs than variables.
 _BASE_SEARCH_RUNS = 20  # An event is given up as not found after this, and two runs a variable,
 _NEGLIGIBLE_PROBABILITY = 1e-20  # or once the surrogate's uncertainty allows it less than this.
 _TOLERATED_FAILED_RUNS = 6  # If more fail for one event, they are reviewed before it has converged.
@@ -105,6 +106,8 @@ class _Progress:
     explored_probability: float = math.inf
     #: The count of runs by which the surrogate must have begun to learn a band that was found.
     band_deadline: float = math.inf
+    #: The count of runs at which the runs may next be searched for hints.
+    next_hint_search: int = 0
     #: The error from each round of checks that still vouches for the surrogate.
     check_errors: list[float] = field(default_factory=list)
 
@@ -196,6 +199,8 @@ class Learner:
             if self._needs_review(estimate, progress):
                 return LearningOutcome(estimate, tracker.density, Status.INTERRUPTED)
 
+            if status is None and self._follows_hint(estimate, progress):
+                continue
             if status is None:
                 could_improve = self._improve(estimate, progress)
                 if not could_improve:
@@ -346,10 +351,31 @@ class Learner:
         if self.explorer.explore(search):
             _LOGGER.debug("The exploration found a region that the surrogate had missed")
             progress.allow_for_new_region(len(self.surrogate))
-            if self.explorer.has_found_band:
-                progress.band_deadline = min(progress.band_deadline, self.runs.count + _BAND_RUNS)
+            self._limit_runs_for_band(progress)
             if self.explorer.wants_another_search:
                 progress.explored_probability = math.inf
+
+    def _follows_hint(self, estimate: SurrogateEstimate, progress: _Progress) -> bool:
+        """Look for runs that contradict the others, if the surrogate is far from converging.
+
+        Return whether they led to a new region. Refinement would seldom find that region.
+        """
+        is_due = self.runs.count >= max(progress.next_hint_search, self._size + _HINT_SPARE_RUNS)
+        if not (is_due and estimate.probability and estimate.error > _HOPELESS_ERROR):
+            return False
+        progress.next_hint_search = 2 * self.runs.count
+        run_model = partial(self._run, "explore")
+        search = RegionSearch(
+            estimate.event, estimate.probability, self.surrogate, self.runs, run_model
+        )
+        if not search.follow_hints(self.explorer):
+            return False
+        self._limit_runs_for_band(progress)
+        return True
+
+    def _limit_runs_for_band(self, progress: _Progress) -> None:
+        if self.explorer.has_found_band:
+            progress.band_deadline = min(progress.band_deadline, self.runs.count + _BAND_RUNS)
 
     def _run_near_limit_state(self, purpose: str, u: Array) -> tuple[Array, Array]:
         """Run points that refine or check. If there is a classifier, failed runs are its data."""

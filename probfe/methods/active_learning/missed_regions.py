@@ -176,6 +176,14 @@ class RegionSearch:
             self._approach_design_point(suspect)
         return bool(region_points or (near & inside).any()) or len(self.surrogate) > runs_before
 
+    def follow_hints(self, explorer: Explorer) -> bool:
+        """Follow the hints among the runs so far. Return whether they led to a new region."""
+        if getattr(self.surrogate, "learns_from_far_runs", False):
+            return False
+        points = self._follow_hints(explorer)
+        self._add_runs(points)
+        return bool(points)
+
     def _is_near(self, u: Array) -> Array:
         """Return whether each point is near enough to the origin to have any weight."""
         horizon = exploration.negligible_radius(len(self.runs.space), self.probability)
@@ -224,7 +232,7 @@ class RegionSearch:
         return points
 
     def _ends_outward(self, region: Array) -> bool:
-        """Run a point well beyond a region's nearest one. Return whether it is outside the event."""
+        """Run a point well beyond the start of a region. Return whether it is safe."""
         if not region.any():
             return False
         beyond = band_sampling.point_beyond_band(region)[None]
