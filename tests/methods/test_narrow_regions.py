@@ -8,13 +8,15 @@ from scipy import special
 
 from probfe import Normal, Study
 from probfe.limit_states.systems import System
-from probfe.methods.active_learning import exploration_design
+from probfe.methods.active_learning import band_sampling, exploration_design
 from probfe.methods.active_learning.follow_up import FollowUp
 from probfe.methods.active_learning.hints import Hint
+from probfe.methods.common import gaussian_mixture
 from probfe.methods.common.weighted_samples import Event
 from probfe.variables.transform import Space
 
 BETA = 3.7
+FAILURE = Event(System(("g",), "g", 0))
 
 
 def normals(size):
@@ -58,19 +60,19 @@ def follow(margin, start):
         return u, margin(u)[:, None]
 
     hint = Hint(start, float(margin(start)), known_margin)
-    search = FollowUp(Event(System(("g",), "g", 0)), hint, 4.8, run_model, is_noisy=False)
+    search = FollowUp(FAILURE, hint, 4.8, run_model, is_noisy=False)
     return search.find_region(), sum(counts)
 
 
 @pytest.mark.parametrize("size", [2, 10, 40])
 def test_the_points_meet_most_bands_along_one_variable(size):
     space = Space(normals(size))
-    design = exploration_design.ExplorationDesign(space, 1e-4, lambda u: known_margin(u) <= 0)
-    points = design.choose(np.zeros((1, size)), 3, seed=0)
+    design = exploration_design.ExplorationDesign(space, 1e-4, known_margin)
+    points = design.choose(np.zeros((1, size)), 4, seed=0)
     centres = np.linspace(2, 3.4, 15)
     others = np.hstack([points[:, 1:], -points[:, 1:]])
     met = (np.abs(others[..., None] - centres) <= 0.25).any(axis=0)
-    assert len(points) <= 31
+    assert len(points) <= 32
     assert met.mean() > 0.75
 
 
@@ -105,13 +107,39 @@ def test_a_hidden_resonance_is_found():
     study, _ = counted_study(resonance, 3)
     result = study.reliability(max_calls=2000)
     band = special.ndtr(-2.48) - special.ndtr(-2.72)
-    assert result.pf == pytest.approx(band + special.ndtr(-BETA), rel=0.15)
+    assert result.pf == pytest.approx(band + special.ndtr(-BETA), rel=0.1)
+    assert not result.warnings
+
+
+@pytest.mark.slow
+def test_samples_along_a_band_give_its_probability():
+    class Runs:
+        """As much of a RunHistory as the sampling needs. Its one run is at the band's peak."""
+
+        u = np.array([[0, 2.6, -2.6, 0, 0, 0]]) / np.sqrt(2)
+        values = resonance(u)[:, None]
+        remaining = 2000
+
+        def attempt(self, u):
+            self.remaining -= len(u)
+            return resonance(u)[:, None]
+
+        run_samples = attempt
+        record = resolve_failed_samples = staticmethod(lambda tail: tail)
+
+    runs = Runs()
+    bands = band_sampling.find_bands(runs, FAILURE, [])
+    known = gaussian_mixture.mixture_at_points(BETA * np.eye(6)[0])
+    tail = band_sampling.sample_bands(runs, FAILURE, bands, known, np.random.default_rng(0), 0.04)
+    exact = special.ndtr(-2.48) - special.ndtr(-2.72) + special.ndtr(-BETA)
+    assert tail.low < exact < tail.high < 1.2 * tail.low
+    assert runs.remaining > 900
 
 
 @pytest.mark.slow
 def test_extra_runs_are_made_and_raise_the_chance_in_the_note():
     def chance(result):
-        return int(re.search(r"(\d+) % chance", " ".join(result.notes))[1])
+        return int(re.search(r"chance of about (\d+) %", " ".join(result.notes))[1])
 
     study, points = counted_study(known_margin, 6)
     usual = study.reliability()

@@ -169,7 +169,6 @@ def sample_bands(
     `rest` is a density that covers the event outside the bands. A pilot sample fits the bands and
     their share, and has no part in the estimate.
     """
-
     # Should a band be turned or curved more than its density allows, this still reaches it.
     around = gaussian_mixture.mixture_at_points(np.array([b.centre * b.normal for b in bands]))
     rest = gaussian_mixture.join_mixtures([(1 - _AROUND_SHARE, rest), (_AROUND_SHARE, around)])

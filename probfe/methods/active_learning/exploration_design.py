@@ -5,6 +5,7 @@ A hidden region of standard normal space is taken to have one of three shapes:
 - A *half-space*, as in `common.exploration`. A second hot spot gives one.
 - A *band* between two parallel planes, nearer to the origin than the known region. A resonance
   gives one. Its width is that over which it changes the response, and not only where it fails.
+  Where the known margin is small, the known response covers up the sides of the band.
 - A *corner*, in which two variables are both beyond a limit.
 
 Many regions of each shape are drawn at random, and those that hold an earlier run are dropped.
@@ -28,6 +29,7 @@ _CANDIDATES = 500  # of each of the two kinds that suit bands
 _POINTS_PER_DRAW = 40  # After this many points, new regions and candidates are drawn.
 _BAND_WIDTHS = (0.2, 0.8)  # in standard deviations, for the first draw; later ones are narrower
 _NEAREST_BAND = 2.0  # Bands begin here, or halfway to the known region if that is nearer.
+_LEAST_VISIBLE_WIDTH = 0.5  # This share of a band's width shows on the known limit state.
 _MIN_BETA = 1.5  # Bands reach at least this far, however likely the event is.
 _CORNER_DISTANCES = (0.6, 1.0)  # as multiples of the reliability index
 _CORNER_WEIGHT = 0.5  # against one for a half-space or a band
@@ -40,15 +42,24 @@ def band_distances(probability: float) -> tuple[float, float]:
     return min(beta / 2, _NEAREST_BAND), beta
 
 
-def share_of_bands_met(space: Space, u: Array, probability: float, width: float) -> float:
-    """Return the share of bands of this width, in one to three variables, that hold a point."""
+def visible_shares(margins: Array, at_medians: float) -> Array:
+    """Return, as a column, how much of a band's width shows at points with these known margins."""
+    fractions = np.clip(margins / at_medians, 0, 1) if at_medians > 0 else np.ones(len(margins))
+    return (_LEAST_VISIBLE_WIDTH + (1 - _LEAST_VISIBLE_WIDTH) * fractions)[:, None]
+
+
+def share_of_bands_met(space: Space, u: Array, probability: float, width: Array) -> float:
+    """Return the share of bands in one to three variables that hold a point.
+
+    `width` is a column, with the width of a band as it shows at each point.
+    """
     generator = np.random.default_rng(0)
     normals = exploration.sparse_normals(space, generator)
     centres = generator.uniform(*band_distances(probability), len(normals))
     return float(_in_bands(u, normals, centres, width).any(axis=0).mean())
 
 
-def _in_bands(u: Array, normals: Array, centres: Array, widths: Array | float) -> Array:
+def _in_bands(u: Array, normals: Array, centres: Array, widths: Array) -> Array:
     """Return whether each point, as a row, lies in each band, as a column."""
     return np.abs(u @ normals.T - centres) <= widths / 2
 
@@ -60,8 +71,8 @@ class ExplorationDesign:
     space: Space
     #: The event's probability so far. It decides how far out a region could matter.
     probability: float
-    #: Returns, for an array of points, whether each is already expected inside the event.
-    known: Callable[[Array], Array]
+    #: Predicts, for an array of points, how far each lies outside the event.
+    margins: Callable[[Array], Array]
     #: A unit vector that leads away from the known region: see `choose_exploration_points`.
     retreat: Array | None = None
 
@@ -91,6 +102,10 @@ class ExplorationDesign:
             rows = _greedy_cover(covers, min(count - len(chosen), _POINTS_PER_DRAW))
             chosen = np.vstack([chosen, candidates[rows]])
         return chosen
+
+    def known(self, u: Array) -> Array:
+        """Return whether each point is already expected inside the event."""
+        return self.margins(u) <= 0
 
     @property
     def _reach(self) -> float:
@@ -155,7 +170,8 @@ class ExplorationDesign:
         normals = self._normals(_DENSE_BAND_SHARE, generator)
         centres = generator.uniform(*band_distances(self.probability), len(normals))
         widths = generator.uniform(*_BAND_WIDTHS, len(normals)) / narrowing
-        return _in_bands(u, normals, centres, widths), centres[:, None] * normals
+        visible = visible_shares(self.margins(u), self.margins(0 * u[:1])[0])
+        return _in_bands(u, normals, centres, visible * widths), centres[:, None] * normals
 
     def _corners(self, u: Array, generator: np.random.Generator) -> tuple[Array, Array]:
         size = len(self.space)

@@ -28,7 +28,7 @@ from probfe.methods.common.weighted_samples import Event
 _LOGGER = logging.getLogger(__name__)
 
 # These are heuristics, chosen on benchmarks/problems.json. Distances are in standard normal space.
-_BAND_POINTS = 3  # The first exploration has this many more points than half-spaces would need,
+_BAND_POINTS = 4  # The first exploration has this many more points than half-spaces would need,
 _POINTS_AFTER_SURPRISE = 8  # and the one after a new region was found has this many more.
 _RESERVED_RUNS = 20  # Under max_calls, extra runs leave this many, and two for each variable.
 _MAX_FOLLOW_UPS = 3  # in one search
@@ -68,6 +68,7 @@ class Explorer:
     _points: list[Array] = field(default_factory=list)
     _runs: RunHistory | None = None
     _probability: float = 1.0
+    _event: Event | None = None
 
     def explore(self, search: "RegionSearch") -> bool:
         """Make a search. Return whether it showed the surrogate a new region."""
@@ -102,21 +103,25 @@ class Explorer:
             self._extra_runs_made = len(extra)
         self._points += [*usual[: int(min(len(usual), runs.remaining))], *extra]
         self._runs = runs
-        # A later search for the same event has the better probability, but the note is of the
-        # widest range that was searched.
-        self._probability = min(self._probability, design.probability)
+        # The note is of the widest range that was searched.
+        if design.probability <= self._probability:
+            self._probability = design.probability
+            self._event = event
         return usual, extra
 
     def notes(self) -> list[str]:
         """Say, for the result's notes, what was explored."""
-        if self._runs is None or not self._points:
+        if self._runs is None or self._event is None or not self._points:
             return ["no runs were made to look for other failure regions"]
         space = self._runs.space
         points = np.array(self._points)
         farthest = np.abs(space._u_to_z(points)).max()
         nearest_band, farthest_band = exploration_design.band_distances(self._probability)
-        u = np.vstack([self._runs.u, points])
-        share = exploration_design.share_of_bands_met(space, u, self._probability, _NOTED_WIDTH)
+        margins = hints.margins(self._event, self._runs.values)
+        widths = _NOTED_WIDTH * exploration_design.visible_shares(margins, margins[0])
+        share = exploration_design.share_of_bands_met(
+            space, self._runs.u, self._probability, widths
+        )
         percent = min(round(100 * share), 99)  # No finite number of runs makes it certain.
         remedy = "exploration_runs adds runs to this search"
         if (self._extra_runs_made or 0) < self.extra_runs:
@@ -125,8 +130,8 @@ class Explorer:
             f"{len(points)} run(s) looked for other failure regions, with variables up to "
             f"{farthest:.1f} standard deviations from their medians",
             f"a narrow region can still be missed: a resonance {_NOTED_WIDTH} standard deviations "
-            f"wide, {nearest_band:.1f} to {farthest_band:.1f} out, had about a {percent} % chance "
-            f"of being met; {remedy}",
+            f"wide, {nearest_band:.1f} to {farthest_band:.1f} out, would have been met with a chance "
+            f"of about {percent} %; {remedy}",
         ]
 
 
@@ -149,7 +154,7 @@ class RegionSearch:
 
     def explore(self, explorer: Explorer) -> bool:
         """Run the exploration points. Return whether they showed the surrogate a new region."""
-        design = ExplorationDesign(self.runs.space, self.probability, self._is_predicted_inside)
+        design = ExplorationDesign(self.runs.space, self.probability, self._predicted_margins)
         usual, extra = explorer.choose_points(design, self.event, self.runs)
         u, values = self.run_model(np.vstack([usual, *explorer.leads]))
         explorer.leads.clear()
@@ -183,6 +188,9 @@ class RegionSearch:
         points = self._follow_hints(explorer)
         self._add_runs(points)
         return bool(points)
+
+    def _predicted_margins(self, u: Array) -> Array:
+        return hints.margins(self.event, self.surrogate(u))
 
     def _is_near(self, u: Array) -> Array:
         """Return whether each point is near enough to the origin to have any weight."""

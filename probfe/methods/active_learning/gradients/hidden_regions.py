@@ -70,7 +70,7 @@ class HiddenRegionSearch:
         runs = self.runs
         event = self.event
         design = ExplorationDesign(
-            runs.space, self.probability, self._is_predicted_inside, self.retreat
+            runs.space, self.probability, lambda u: self._margins(self.surrogate(u)), self.retreat
         )
         points = np.vstack(explorer.choose_points(design, event, runs))
         self.is_complete = len(points) <= runs.remaining
