@@ -130,8 +130,8 @@ class Explorer:
             f"{len(points)} run(s) looked for other failure regions, with variables up to "
             f"{farthest:.1f} standard deviations from their medians",
             f"a narrow region can still be missed: a resonance {_NOTED_WIDTH} standard deviations "
-            f"wide, {nearest_band:.1f} to {farthest_band:.1f} out, would have been met with a chance "
-            f"of about {percent} %; {remedy}",
+            f"wide, {nearest_band:.1f} to {farthest_band:.1f} out, would have been met with a "
+            f"chance of about {percent} %; {remedy}",
         ]
 
 
