@@ -8,7 +8,7 @@ from notched_plate import plate_study
 from probfe import Lognormal, Normal, Study
 from probfe.limit_states.expressions import FUNCTIONS, parse
 from probfe.limit_states.intervals import Interval, bound
-from probfe.methods.active_learning.outputs import powers, screening
+from probfe.methods.active_learning.outputs import powers, resonance, screening
 
 STANDARD = Normal(mean=0, std=1)
 TWO_SPOTS = {"a": STANDARD, "b": STANDARD}
@@ -171,3 +171,12 @@ def test_the_hot_spot_of_a_plate_changes_in_the_tail():
     assert result.calls <= 60
     assert has_note(result, "values behind 'peak_stress'")
     assert not result.warnings
+
+
+def test_the_derivatives_of_a_resonance_agree_with_differences():
+    generator = np.random.default_rng(0)
+    formula = resonance._Formula(generator.standard_normal((20, 2)))
+    coefficients = 0.3 * generator.standard_normal(formula.count)
+    steps = 1e-6 * np.eye(formula.count)
+    differences = [(formula(coefficients + h) - formula(coefficients - h)) / 2e-6 for h in steps]
+    assert formula.jacobian(coefficients) == pytest.approx(np.transpose(differences), abs=1e-6)

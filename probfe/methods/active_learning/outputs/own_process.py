@@ -4,18 +4,19 @@ It is either a surrogate like that of a whole response, under a power transform,
 a resonance. The one under which the runs are likeliest is used.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from probfe.core.typing import Array
 from probfe.methods.active_learning.hyperparameter_fit import fit_process
 from probfe.methods.active_learning.interfaces import Prediction, Surrogate
 from probfe.methods.active_learning.outputs import powers
-from probfe.methods.active_learning.outputs.inflation import Inflation
 from probfe.methods.active_learning.outputs.inputs import ModelInputs
 from probfe.methods.active_learning.outputs.powers import PowerTransform
 from probfe.methods.active_learning.outputs.resonance import ResonanceFit
+from probfe.methods.active_learning.outputs.resonance_surrogate import (
+    ResonancePrediction,
+    ResonanceSurrogate,
+)
 from probfe.methods.active_learning.surrogate import ProcessSurrogate
 
 # These are heuristics.
@@ -51,7 +52,7 @@ class OwnProcess:
     @property
     def is_resonance(self) -> bool:
         """Whether the part is fitted by the formula of a resonance."""
-        return isinstance(self.surrogate, _ResonanceSurrogate)
+        return isinstance(self.surrogate, ResonanceSurrogate)
 
     def update(self, u: Array, values: Array, suggested_power: int, as_test: bool) -> None:
         """Fit to all the runs so far, of which the new ones are last. `values` is a column."""
@@ -106,14 +107,14 @@ class OwnProcess:
             if not self.is_resonance:
                 transform = PowerTransform.of(powers.INVERSE_SQUARE, values)
             previous = (
-                self.surrogate.fit if isinstance(self.surrogate, _ResonanceSurrogate) else None
+                self.surrogate.fit if isinstance(self.surrogate, ResonanceSurrogate) else None
             )
             x = self._inputs.points(u, exact=True).logarithmic
             fit = ResonanceFit(x, (values / transform.medians)[:, 0], previous, restart=True)
             is_likelier = fit.cost + np.log(np.abs(values)).sum() < costs[power]
             if is_likelier and fit.distance_to_peak < _MAX_PEAK_DISTANCE:
                 self.transform = transform
-                self.surrogate = _ResonanceSurrogate(self._inputs, fit)
+                self.surrogate = ResonanceSurrogate(self._inputs, fit)
                 return
         self._use_power(power, values)
 
@@ -134,7 +135,7 @@ class OwnPrediction:
         self._prediction = prediction
         self._transform = transform
         self._table = np.hstack([prediction.values(shift) for shift in _SHIFTS])
-        if transform.power != powers.IDENTITY and not isinstance(prediction, _NormalPrediction):
+        if transform.power != powers.IDENTITY and not isinstance(prediction, ResonancePrediction):
             medians = self._table[:, _SHIFTS == 0]
             least_stds = _EXTRAPOLATION_STD * np.maximum(medians - greatest_run, 0)
             lower = _SHIFTS < 0
@@ -153,64 +154,3 @@ class OwnPrediction:
         """Return the source of the error at these rows, where the part has these medians."""
         level = np.median(self._transform.forward(medians[:, None]))
         return self._prediction.sources(float(level))[rows, 0]
-
-
-@dataclass(frozen=True, eq=False)
-class _NormalPrediction:
-    """A `Prediction` with normal errors from one source."""
-
-    means: Array
-    stds: Array
-
-    def values(self, shift: float = 0.0) -> Array:
-        return self.means + shift * self.stds
-
-    def stds_above(self, level: float) -> Array:
-        return (self.means - level) / self.stds
-
-    def sources(self, level: float) -> Array:
-        return np.zeros(self.means.shape, int)
-
-    def errors(self, observed: Array) -> Array:
-        return np.abs(self.means - observed) / self.stds
-
-
-class _ResonanceSurrogate:
-    """A `Surrogate` of (1 - 1 / amplitude^2) / 2, the inverse square as `powers` scales it."""
-
-    has_kinks = False
-    is_discontinuous = False
-
-    def __init__(self, inputs: ModelInputs, fit: ResonanceFit) -> None:
-        self._inputs = inputs
-        self.fit = fit
-        self.u = np.empty((0, len(inputs.space)))
-        self.values = np.empty((0, 1))
-        self._inflation = Inflation()
-
-    def __len__(self) -> int:
-        return len(self.u)
-
-    def __call__(self, u: Array, noise: Array | None = None) -> Array:
-        return (1 - self.fit.inverse_squares(self._inputs.points(u).logarithmic)[:, None]) / 2
-
-    def predict(self, u: Array, noise: Array | None = None) -> _NormalPrediction:
-        x = self._inputs.points(u).logarithmic
-        squares = self.fit.inverse_squares(x)[:, None]
-        stds = self._inflation.factor * squares * self.fit.relative_stds(x)[:, None]
-        return _NormalPrediction((1 - squares) / 2, stds / 2)
-
-    def covariance(self, mode: int, source: int, u: Array) -> Array:
-        return self.fit.covariance(self._inputs.points(u).logarithmic)
-
-    def add(self, u: Array, values: Array, as_test: bool = False) -> None:
-        if as_test:
-            self._inflation.record(self.predict(u).errors(values)[:, 0])
-        self.u = np.vstack([self.u, u])
-        self.values = np.vstack([self.values, values])
-        x = self._inputs.points(self.u, exact=True).logarithmic
-        amplitudes = np.maximum(1 - 2 * self.values[:, 0], np.finfo(float).eps) ** -0.5
-        self.fit = ResonanceFit(x, amplitudes, self.fit, restart=False)
-
-    def notes(self) -> list[str]:
-        return []

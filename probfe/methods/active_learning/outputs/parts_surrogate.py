@@ -140,8 +140,9 @@ class PartsSurrogate:
             else:
                 outputs.append(f"'{name}'")
         notes = [f"it learnt {', '.join(outputs)}, and the expressions were evaluated on those"]
-        if self.has_resonance:
-            notes.append("an output has the form of a resonance, and was fitted as a damped mode")
+        for process in self._own.values():
+            if process.is_resonance:
+                notes += process.surrogate.notes()
         return notes
 
     def add_outputs(self, u: Array, values: Array, outputs: RunOutputs, as_test: bool) -> None:

@@ -1,17 +1,19 @@
 """A part that is the amplitude of a resonance, fitted by the response of one damped mode.
 
-    amplitude = A * (c + 1 / sqrt((1 - r^2)^2 + (2 zeta r)^2))
+    amplitude = A * (c + |b + 1 / (1 - r^2 + 2 i zeta r)|)
 
-Here r is the ratio of the driving frequency to the natural one, zeta the damping ratio, and c a
-static share. The logarithms of A, r and zeta are planes in the logarithms of the variables, since
-such quantities are nearly products of powers. So runs on the flanks locate a peak that none has
-met. A Gaussian process takes up what the formula misses, and r may curve in proportion to it.
+Here r is the ratio of the driving frequency to the natural one, zeta the damping ratio, b the
+share of the other modes, and c that of a static load. The logarithms of A, r and zeta are planes in
+the logarithms of the variables, since such quantities are nearly products of powers. So runs on the
+flanks locate a peak that none has met. A Gaussian process takes up what the formula misses, and r
+may curve in proportion to it.
 
 The posterior of the coefficients is taken to be normal about its mode (Laplace's approximation).
 Errors are carried over to the inverse square of the amplitude, which is smooth across the peak.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +28,7 @@ _RATIO_STDS = (1.0, 0.07)  # of log r^2, which is zero at resonance
 _DAMPING_STDS = (1.5, 0.1)  # of log zeta
 _TYPICAL_DAMPING = 0.02
 _STATIC_PRIOR = (-4.0, 4.0)  # the mean and the std of log c
+_OTHER_MODES_STD = 0.7  # of b
 _MISFITS = (0.1, 0.02, 3e-3, 3e-4)  # the stds of the Gaussian process that are tried, in log units
 _RATIO_CURVATURE = 0.03  # the std of each quadratic term of log r^2, relative to that misfit
 _MAX_INTERACTING = 8  # With more variables, the quadratic terms are the squares alone.
@@ -39,6 +42,20 @@ _COST_TOLERANCE = 1e-4
 _MAX_LOG = 30.0  # This keeps the exponentials finite.
 
 
+class _Terms(NamedTuple):
+    """The steps of the formula, each with a value for every point."""
+
+    #: 1 - r^2 and (2 zeta r)^2.
+    detuning: Array
+    damping: Array
+    #: The square of the gain is their quotient.
+    numerator: Array
+    denominator: Array
+    #: The amplitude over A, without c and with it.
+    gain: Array
+    total: Array
+
+
 class _Formula:
     """The logarithm of the amplitude at some points, as a function of the coefficients."""
 
@@ -47,47 +64,52 @@ class _Formula:
         self._plane = np.column_stack([np.ones(len(x)), x])
         i, j = np.triu_indices(size) if size <= _MAX_INTERACTING else np.diag_indices(size)
         self.quadric = np.hstack([self._plane, x[:, i] * x[:, j]])
-        # The coefficients are log c, and those of log A, of log zeta and of log r^2.
-        self.amplitude = slice(1, size + 2)
-        self.damping = slice(size + 2, 2 * size + 3)
-        self.ratio = slice(2 * size + 3, None)
-        self.count = 2 * size + 3 + self.quadric.shape[1]
+        # The coefficients are log c, b, and those of log A, of log zeta and of log r^2.
+        self.amplitude = slice(2, size + 3)
+        self.damping = slice(size + 3, 2 * size + 4)
+        self.ratio = slice(2 * size + 4, None)
+        self.count = 2 * size + 4 + self.quadric.shape[1]
 
-    def _terms(self, coefficients: Array) -> tuple[Array, Array, Array, Array]:
-        """Return r^2, (2 zeta r)^2, the amplification, and its sum with the static share."""
-        squared_ratio = _exp(self.quadric @ coefficients[self.ratio])
+    def terms(self, coefficients: Array, toward_peak: Array | float = 0.0) -> _Terms:
+        """Evaluate the formula, with log r^2 moved toward zero by up to `toward_peak`."""
+        log_ratio = self.quadric @ coefficients[self.ratio]
+        squared_ratio = _exp(np.sign(log_ratio) * np.maximum(np.abs(log_ratio) - toward_peak, 0))
+        detuning = 1 - squared_ratio
         damping = 4 * squared_ratio * _exp(2 * self._plane @ coefficients[self.damping])
-        gain = ((1 - squared_ratio) ** 2 + damping) ** -0.5
-        return squared_ratio, damping, gain, gain + _exp(coefficients[0])
+        b = coefficients[1]
+        numerator = (1 + b * detuning) ** 2 + b**2 * damping
+        denominator = detuning**2 + damping
+        gain = np.sqrt(numerator / denominator)
+        return _Terms(detuning, damping, numerator, denominator, gain, gain + _exp(coefficients[0]))
 
     def __call__(self, coefficients: Array) -> Array:
-        return self._plane @ coefficients[self.amplitude] + np.log(self._terms(coefficients)[-1])
+        return self._plane @ coefficients[self.amplitude] + np.log(self.terms(coefficients).total)
 
     def jacobian(self, coefficients: Array) -> Array:
         """Return the derivatives by the coefficients, with a row for each point."""
-        squared_ratio, damping, gain, total = self._terms(coefficients)
-        by_denominator = -0.5 * gain**3 / total
-        by_ratio = by_denominator * (damping - 2 * squared_ratio * (1 - squared_ratio))
-        by_damping = 2 * by_denominator * damping
+        detuning, damping, numerator, denominator, gain, total = self.terms(coefficients)
+        b = coefficients[1]
+        share = gain / total
+        by_b = share * (detuning + b * denominator) / numerator
+        by_detuning = share * (b * (1 + b * detuning) / numerator - detuning / denominator)
+        by_log_zeta = share * damping * (b**2 / numerator - 1 / denominator)
+        by_log_ratio = by_log_zeta / 2 - (1 - detuning) * by_detuning
         return np.column_stack(
             [
-                1 - gain / total,
+                1 - share,
+                by_b,
                 self._plane,
-                by_damping[:, None] * self._plane,
-                by_ratio[:, None] * self.quadric,
+                by_log_zeta[:, None] * self._plane,
+                by_log_ratio[:, None] * self.quadric,
             ]
         )
-
-    def ratio_curvature(self, coefficients: Array) -> Array:
-        """Return the relative rise of the inverse square, per squared change of log r^2."""
-        squared_ratio, _, gain, total = self._terms(coefficients)
-        return squared_ratio**2 * gain**3 / total
 
     def prior(self, misfit: float) -> tuple[Array, Array]:
         """Return the mean and the std of each coefficient, for amplitudes with a median of one."""
         means = np.zeros(self.count)
         stds = np.full(self.count, _RATIO_CURVATURE * misfit)
         means[0], stds[0] = _STATIC_PRIOR
+        stds[1] = _OTHER_MODES_STD
         means[self.damping.start] = math.log(_TYPICAL_DAMPING)
         planes = (self.amplitude, self.damping, self.ratio)
         for plane, plane_stds in zip(
@@ -163,16 +185,28 @@ class ResonanceFit:
         misfits = self._correlation(x, self._x) @ (self._whitening.T @ self._residuals)
         return _exp(-2 * (_Formula(x)(self._mode.coefficients) + misfits))
 
-    def relative_stds(self, x: Array) -> Array:
-        """Return the std of each inverse square, divided by its value."""
+    def uncertainty(self, x: Array) -> tuple[Array, Callable[[float], Array]]:
+        """Return the std of each inverse square over its value, and a bound on its fall.
+
+        The bound is a function of a number of stds. It gives the least factor on each inverse
+        square, if r moves that far toward the peak and the other errors act in proportion.
+        """
         formula = _Formula(x)
+        coefficients = self._mode.coefficients
         explained, of_coefficients = self._error_factors(formula, x)
         variances = self._mode.misfit**2 * (1 + _ROUGHNESS - (explained**2).sum(axis=1))
         variances += (of_coefficients**2).sum(axis=1)
         # On the peak the slope by r is zero, and its error acts through the curvature.
-        ratio_variances = ((formula.quadric @ self._factor[formula.ratio]) ** 2).sum(axis=1)
-        second_order = formula.ratio_curvature(self._mode.coefficients) * ratio_variances
-        return np.sqrt(4 * variances + 2 * second_order**2)
+        ratio_stds = np.linalg.norm(formula.quadric @ self._factor[formula.ratio], axis=1)
+        terms = formula.terms(coefficients)
+        curvatures = (1 - terms.detuning) ** 2 / terms.denominator * terms.gain / terms.total
+        stds = np.sqrt(4 * variances + 2 * (curvatures * ratio_stds**2) ** 2)
+
+        def least_factors(shift: float) -> Array:
+            nearer = formula.terms(coefficients, shift * ratio_stds)
+            return np.minimum(terms.total / nearer.total, 1) ** 2 * _exp(-shift * stds)
+
+        return stds, least_factors
 
     def covariance(self, x: Array) -> Array:
         """Return the covariance of the errors of the logarithms at some points."""
