@@ -11,7 +11,7 @@ import pytest
 
 import probfe
 from calculix_decks import bar, step
-from notched_plate import plate_model
+from notched_plate import plate_model, plate_study
 from probfe import Input, InputError, Model, Normal, Study, peak_of
 from probfe.execution.budget import RunBudget
 from probfe.execution.peak_records import decode_peak, encode_peak
@@ -309,3 +309,12 @@ def test_the_model_calculix_hands_over_nodes_or_increments(ccx, tmp_path):
     np.testing.assert_allclose(np.sort(-found["last"][0]), by_node, atol=1e-6)
     np.testing.assert_allclose(np.sort(found["ever"][0]), by_node, atol=1e-6)
     np.testing.assert_allclose(found["tip"][0], -stretch * np.arange(1, 5) / 4, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_auto_resumes_a_part_from_its_stored_values(tmp_path):
+    store = tmp_path / "runs.sqlite"
+    first = plate_study(store=store).reliability()
+    resumed = plate_study(store=store).reliability()
+    assert len(stored_rows(store)) >= first.calls / 2
+    assert (resumed.calls, resumed.pf, resumed.interval) == (0, first.pf, first.interval)
