@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from scipy import special
+from test_local_gradients import standard_study
 
 from probfe import Normal, Study
 from probfe.limit_states.systems import System
@@ -158,3 +159,24 @@ def test_extra_runs_respect_max_calls():
     result = study.reliability(exploration_runs=500, max_calls=100)
     assert 60 < len(points) <= 100
     assert re.search(r"only \d+ of the exploration_runs", " ".join(result.notes))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("margin", [resonance, jump])
+def test_a_band_is_not_lost_when_the_gradients_are_given_up(margin):
+    def slopes(x):
+        steps = 1e-7 * np.eye(len(x))
+        return (margin(x + steps) - margin(x - steps)) / 2e-7
+
+    study = standard_study(12, lambda x: float(margin(x)), slopes, "g")
+    result = study.reliability("kriging", exploration_runs=20, max_calls=130)
+    assert "Gaussian process" in result.notes[0]
+    assert result.warnings or result.pf > 10 * special.ndtr(-BETA)
+
+
+@pytest.mark.slow
+def test_the_levels_of_a_distribution_share_the_extra_runs():
+    study, _ = counted_study(known_margin, 3)
+    usual = study.distribution("response", probabilities=[0.001, 0.999])
+    thorough = study.distribution("response", probabilities=[0.001, 0.999], exploration_runs=40)
+    assert 25 <= thorough.calls - usual.calls <= 45

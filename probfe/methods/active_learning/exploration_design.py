@@ -168,7 +168,10 @@ class ExplorationDesign:
         self, u: Array, narrowing: float, generator: np.random.Generator
     ) -> tuple[Array, Array]:
         normals = self._normals(_DENSE_BAND_SHARE, generator)
-        centres = generator.uniform(*band_distances(self.probability), len(normals))
+        # The nearer a band, the more it would multiply the probability, so near ones are favoured.
+        nearest, farthest = band_distances(self.probability)
+        likeliest = (2 * nearest + farthest) / 3
+        centres = generator.triangular(nearest, likeliest, farthest, len(normals))
         widths = generator.uniform(*_BAND_WIDTHS, len(normals)) / narrowing
         visible = visible_shares(self.margins(u), self.margins(0 * u[:1])[0])
         return _in_bands(u, normals, centres, visible * widths), centres[:, None] * normals
