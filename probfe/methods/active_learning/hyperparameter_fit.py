@@ -30,6 +30,7 @@ from probfe.methods.active_learning.gaussian_process import (
     Hyperparameters,
     Points,
 )
+from probfe.methods.active_learning.logarithmic_start import logarithmic_starts
 from probfe.methods.common import kernel_regression
 from probfe.methods.common.kernel_regression import KernelRegression
 
@@ -174,7 +175,7 @@ def _standard_starts(points: Points, values: Array) -> list[Hyperparameters]:
         vectors.append(np.r_[_noisy_start(points, (values - median) / scale), typical])
 
     coordinates_differ = not np.allclose(points.scores, points.physical, atol=_SAME_COORDINATES)
-    starts = []
+    starts = logarithmic_starts(points, values, typical)
     for vector in vectors:
         starts.append(Hyperparameters(vector, True, median, scale))
         if coordinates_differ:

@@ -36,6 +36,10 @@ _PARENTS = 3  # A further jump is added to this many of the best labellings.
 _LOG_SMOOTHING = 5.0  # The fitted kernel's roughness and noise are lowered by this.
 _ROUND_OFF = 1e-9
 
+# The least cost of the prior on a length scale in `hyperparameter_fit`. A proposal is charged this
+# too, so that its cost can be compared with that of a fitted process.
+_PRIOR_COST_PER_VARIABLE = 2
+
 # The kernels of the smooth function, from a noisy plane to a gently curved surface, with no warp.
 #    constant, two planes, squares, quadratic, smooth, rough, noise, centre, width
 _KERNELS = (
@@ -83,6 +87,7 @@ def propose_jumps(
         return
     fits = [_StepFit(kernel, points, values) for kernel in _kernels(fitted, values, size)]
 
+    prior_cost = _PRIOR_COST_PER_VARIABLE * size
     parents = np.empty((1, len(values), 0))
     least_cost = math.inf
     for count in range(1, max_jumps + 1):
@@ -96,7 +101,7 @@ def propose_jumps(
         labellings, costs = _improve_in_turn(fits, labellings)
         if costs[0] >= least_cost:
             return
-        yield Labelling(labellings[0] > 0, float(costs[0]))
+        yield Labelling(labellings[0] > 0, float(costs[0]) + prior_cost)
         least_cost = costs[0]
         parents = labellings[:_PARENTS]
 

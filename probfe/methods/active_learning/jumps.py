@@ -32,7 +32,8 @@ from probfe.methods.active_learning.piecewise_gp import PiecewiseGP, fit_piecewi
 _LABEL_COORDINATE = 3.0  # A jump is expected to do about as much as three stds of a variable.
 _CLEAR_LEAD = 30.0  # in log likelihood. No search is made for a continuous fit this far behind.
 _MIN_STEP_STDS = 4.0  # The pieces are apart where they differ by this many stds, with the noise.
-_MIN_APART_FRACTION = 0.8  # They must be so, in one direction, along this much of the border.
+_MIN_APART_FRACTION = 0.8  # They must be so, in one direction, along this much of the border,
+_STEP_RATIO = 2.0  # and as many of the steps must be within this factor of their median.
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,23 +202,40 @@ def _fit_labelled(
 def _pieces_are_apart(fit: _LabelledFit, points: Points) -> bool:
     """Return whether the process steps clearly, and in one direction, across each border.
 
-    A border is tested halfway between each run of its smaller side and the nearest run across it.
-    At a kink, the step at such points is small and has either sign.
+    A border is tested between each run of its smaller side and the nearest run across it. At an
+    ordinary kink, the steps halfway between them are small and have either sign. Where a steep
+    piece rises from a kink, the steps at its runs differ widely in size.
     """
-    process = fit.process
     for border, beyond in enumerate(fit.labels.T):
         smaller = beyond if beyond.mean() < 0.5 else ~beyond
-        nearest = distance.cdist(points.scores[smaller], points.scores[~smaller]).argmin(axis=1)
-        halfway = points[smaller].interpolate(points[~smaller][nearest], np.full(len(nearest), 0.5))
-        labels = fit.labels[smaller]
-        own_means, own_stds = process.predict(_labelled(halfway, labels))
-        labels[:, border] ^= True
-        other_means, other_stds = process.predict(_labelled(halfway, labels))
-        stds = np.sqrt(own_stds**2 + other_stds**2 + process.noise_std**2)
-        steps = (own_means - other_means) / stds
-        if (np.sign(np.median(steps)) * steps > _MIN_STEP_STDS).mean() < _MIN_APART_FRACTION:
+        distances = distance.cdist(points.scores[smaller], points.scores[~smaller])
+        runs = points[smaller]
+        neighbours = points[~smaller][distances.argmin(axis=1)]
+        own = fit.labels[smaller]
+        other = own ^ (np.arange(own.shape[1]) == border)
+
+        halfway = runs.interpolate(neighbours, np.full(len(runs), 0.5))
+        own_means, own_stds = fit.process.predict(_labelled(halfway, own))
+        other_means, other_stds = fit.process.predict(_labelled(halfway, other))
+        stds = np.sqrt(own_stds**2 + other_stds**2 + fit.process.noise_std**2)
+        scores = (own_means - other_means) / stds
+        if (np.sign(np.median(scores)) * scores > _MIN_STEP_STDS).mean() < _MIN_APART_FRACTION:
+            return False
+
+        process = PiecewiseGP.single(fit.process)
+        sides = np.array([process.values(_labelled(runs, labels)) for labels in (own, other)])
+        # A life that jumps by a factor has steps of one size only in its warped values.
+        warped_sides = fit.process.hyperparameters.warp(sides)
+        if not any(_are_alike(np.ptp(pairs, axis=0)) for pairs in (sides, warped_sides)):
             return False
     return True
+
+
+def _are_alike(steps: Array) -> bool:
+    """Return whether most of the steps are of about the same size."""
+    usual = np.median(steps)
+    is_usual = (steps * _STEP_RATIO > usual) & (steps < _STEP_RATIO * usual)
+    return bool(is_usual.mean() >= _MIN_APART_FRACTION)
 
 
 def _fit_classifiers(

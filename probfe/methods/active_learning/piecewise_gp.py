@@ -1,19 +1,26 @@
 """The surrogate of one failure mode: a Gaussian process (GP), or one for each piece between kinks.
 
 A single process is always fitted to all the runs. Each partition that `kink_detection` proposes is
-then fitted with a process, called a branch, for each piece. The fit with the lowest cost is kept,
-among those whose branches meet at their borders.
+then fitted with a process, called a branch, for each piece: briefly at first, and thoroughly if it
+is the most promising. The fit with the lowest cost is kept, among those whose branches meet at
+their borders.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import distance
 
 from probfe.core.typing import Array
-from probfe.methods.active_learning.gaussian_process import GaussianProcess, Hyperparameters, Points
+from probfe.methods.active_learning.gaussian_process import (
+    NOISE,
+    ROUGH,
+    GaussianProcess,
+    Hyperparameters,
+    Points,
+)
 from probfe.methods.active_learning.hyperparameter_fit import fit_polynomial_process, fit_process
 from probfe.methods.active_learning.kink_detection import Partition, find_partitions
 
@@ -22,6 +29,7 @@ _COST_PER_PIECE = 8.0  # in log likelihood: about what a further piece's own fit
 _JUMP_STEP = 0.2  # A border is a jump if the response changes more there than over this many stds.
 _MAX_JUMP_FRACTION = 0.2  # Branches meet if fewer than this fraction of the crossings are jumps.
 _MIN_OVERLAP = 0.8  # A piece that shares more of its runs with a previous branch is its successor.
+_LOG_SMOOTHING = 2.0  # A new branch starts with this much less roughness and noise than the whole.
 
 _BISECTIONS = 14  # These locate a border to 2^-14 of the distance between two runs.
 _MIN_DISTANCE = 1e-9  # This avoids a division by zero where two runs coincide.
@@ -157,11 +165,23 @@ def fit_piecewise(
     if previous_partition is not None:
         partitions.append(previous_partition)
 
-    fits = [PiecewiseGP.single(unsplit)]
+    fits = []
     for partition in _distinct(partitions, points):
-        fits.append(_fit_branches(unsplit, partition, points, values, previous, restart))
+        fits.append(_fit_branches(unsplit, partition, points, values, previous, restart=False))
+    best = min(fits, key=lambda fit: fit.cost, default=None)
+    if best is not None and best.partition is not None:
+        is_promising = best.cost < unsplit.cost + _price(len(best.branches), len(values))
+        is_new = previous is None or len(previous.branches) != len(best.branches)
+        if is_promising and (restart or is_new):
+            fits.append(_fit_branches(unsplit, best.partition, points, values, best, restart=True))
+    fits.append(PiecewiseGP.single(unsplit))
     fits.sort(key=lambda fit: fit.cost)
     return next(fit for fit in fits if _is_continuous(fit, points))
+
+
+def _price(piece_count: int, run_count: int) -> float:
+    """Return the cost of a partition itself: of its further pieces, and of assigning the runs."""
+    return _COST_PER_PIECE * (piece_count - 1) + run_count * math.log(piece_count) / 2
 
 
 def _distinct(partitions: list[Partition], points: Points) -> Iterator[Partition]:
@@ -192,7 +212,7 @@ def _fit_branches(
     labels = partition.labels(points)
     count, terms = partition.coefficients.shape
     min_runs = points.scores.shape[1] + 3  # those that fix a plane, and two to check it
-    cost = _COST_PER_PIECE * (count - 1) + len(values) * math.log(count) / 2
+    cost = _price(count, len(values))
     branches = []
     for index in range(count):
         inside = labels == index
@@ -204,21 +224,23 @@ def _fit_branches(
             branch = unsplit
             cost += unsplit.cost * inside.mean()
         else:
-            branch = _fit_branch(points[inside], values[inside], previous, restart)
+            start = _branch_start(unsplit, previous, points[inside])
+            branch = fit_process(points[inside], values[inside], start, restart)
             cost += branch.cost
         branches.append(branch)
     return PiecewiseGP(unsplit, tuple(branches), partition, cost)
 
 
-def _fit_branch(
-    points: Points, values: Array, previous: PiecewiseGP | None, restart: bool
-) -> GaussianProcess:
-    """Fit a process to the runs of one piece, starting from its predecessor if it has one."""
+def _branch_start(
+    unsplit: GaussianProcess, previous: PiecewiseGP | None, points: Points
+) -> Hyperparameters:
+    """Return the hyperparameters of a piece's predecessor, or a smoother form of the whole's."""
     predecessor = _predecessor(previous, points)
-    if predecessor is None:
-        return fit_process(points, values, None, restart)
-    has_changed = len(predecessor) != len(points)
-    return fit_process(points, values, predecessor.hyperparameters, restart and has_changed)
+    if predecessor is not None:
+        return predecessor.hyperparameters
+    vector = unsplit.hyperparameters.vector.copy()
+    vector[[ROUGH, NOISE]] -= _LOG_SMOOTHING
+    return replace(unsplit.hyperparameters, vector=vector)
 
 
 def _predecessor(previous: PiecewiseGP | None, points: Points) -> GaussianProcess | None:
