@@ -33,17 +33,15 @@ from probfe.methods.active_learning.kriging import (
 from probfe.methods.active_learning.loop import Learner, LearningOutcome, Status
 from probfe.methods.active_learning.missed_regions import Explorer
 from probfe.methods.base import Curve, Response
-from probfe.methods.common import gaussian_mixture, seen_runs, weighted_samples
-from probfe.methods.common.gaussian_mixture import Mixture
+from probfe.methods.common import weighted_samples
 from probfe.methods.common.run_history import CountedFailures, RunHistory
 from probfe.methods.common.weighted_samples import (
     MIN_TAIL_SAMPLES,
     ZERO_COUNT_BOUND,
     Event,
-    Sample,
     TailEstimate,
 )
-from probfe.methods.sampling import adaptive_importance
+from probfe.methods.sampling import direct_sampling
 from probfe.methods.sampling.latin_hypercube import LatinHypercube
 from probfe.methods.sampling.monte_carlo import MonteCarlo
 from probfe.methods.sampling.sobol import Sobol
@@ -75,11 +73,6 @@ _DEFAULT_MAX_RUNS = 30_000  # for each event, unless max_calls is given
 _SAMPLING_COV = 0.04
 _WARNING_COV = 1.5 * _SAMPLING_COV  # Sampling that ends above this has a warning.
 _PILOT_RUNS = 1000  # plain samples
-_MIN_SAMPLING_RUNS = 20
-_MIN_PILOT_RUNS = 50
-_COMMON_FAILED_RUNS = 3  # among them show that an erratic solver fails at likely inputs too
-_MIN_RUNS_PER_PILOT_RUN = 6  # With a smaller budget than this, the sampling cannot adapt.
-_AMPLE_RUNS_PER_PILOT_RUN = 10  # This much lets it reach a probability of about 1e-5.
 
 # The correction of a surrogate that has not converged.
 _MIN_CORRECTION_RUNS = 30
@@ -157,7 +150,9 @@ class Auto(Kriging):
             if response.remaining < 2:
                 raise ConvergenceError(_TOO_FEW_RUNS_MESSAGE) from None
             _LOGGER.info("Using Monte Carlo sampling, because some runs fail")
-            count = self.samples or (_CHEAP_RUNS if response.cheap else _PILOT_RUNS)
+            wanted = math.ceil(MIN_TAIL_SAMPLES / curve_loop.rarest_tail(probabilities))
+            costly_count = int(min(max(_PILOT_RUNS, wanted), _DEFAULT_MAX_RUNS, response.remaining))
+            count = self.samples or (_CHEAP_RUNS if response.cheap else costly_count)
             return MonteCarlo(seed=self.seed, samples=count).distribution(response, probabilities)
 
     def envelope(self, curve: Curve, probabilities: Array) -> EnvelopeResult:
@@ -282,10 +277,10 @@ class Auto(Kriging):
         except CountedFailures:
             if _seeks_level(events[0]):
                 raise  # A failed run has no level, so `distribution` turns to Monte Carlo.
-            if runs.remaining < _MIN_SAMPLING_RUNS:
+            if runs.remaining < direct_sampling.MIN_SAMPLING_RUNS:
                 raise ConvergenceError(_TOO_FEW_RUNS_MESSAGE) from None
             runs.counts_failed_runs = True
-            pilot_runs = _affordable_pilot(_PILOT_RUNS // 2, runs.remaining)
+            pilot_runs = direct_sampling.affordable_pilot(_PILOT_RUNS // 2, runs.remaining)
             cov = self._sampling_cov
             return self._estimate_by_sampling(runs, events, pilot_runs, cov, "some runs fail")
 
@@ -331,17 +326,19 @@ class Auto(Kriging):
         _LOGGER.info("Using adaptive importance sampling, because %s", reason)
         generator = np.random.default_rng(self.seed)
         pilot_runs += int(min(self.exploration_runs, (runs.remaining - pilot_runs) / 2))
-        plain = _run_plain_sample(runs, pilot_runs, generator)
+        plain = direct_sampling.run_plain_sample(runs, pilot_runs, generator)
         tails = []
         for index, event in enumerate(events):
             share = runs.remaining / (len(events) - index)
-            tails.append(_sample_event(runs, event, plain, generator, cov, max_runs=share))
+            tails.append(
+                direct_sampling.sample_event(runs, event, plain, generator, cov, max_runs=share)
+            )
 
         if _seeks_level(events[0]):
             # A distribution also gives the mean and the standard deviation, from plain samples.
             count = int(min(_CHEAP_RUNS, _MAX_MOMENT_NUMBERS / len(runs.space), runs.remaining))
             if runs.cheap and count > pilot_runs:
-                plain = _run_plain_sample(runs, count, generator)
+                plain = direct_sampling.run_plain_sample(runs, count, generator)
             samples = [plain, *(tail.sample for tail in tails)]
             if any(np.isinf(sample.values).any() for sample in samples):
                 raise CountedFailures
@@ -388,82 +385,9 @@ def _sample_without_surrogate(
 ) -> TailEstimate:
     """Estimate the event by sampling the model, with the surrogate's density only as a hint."""
     _LOGGER.info("Using adaptive importance sampling, because the surrogate is no guide")
-    pilot_runs = _affordable_pilot(_PILOT_RUNS, learner.runs.remaining)
-    plain = _run_plain_sample(learner.runs, pilot_runs, learner.generator)
+    pilot_runs = direct_sampling.affordable_pilot(_PILOT_RUNS, learner.runs.remaining)
+    plain = direct_sampling.run_plain_sample(learner.runs, pilot_runs, learner.generator)
     event = outcome.estimate.event
-    return _sample_event(learner.runs, event, plain, learner.generator, cov, outcome.density)
-
-
-def _affordable_pilot(wanted: int, remaining: float) -> int:
-    """Return a number of plain samples that leaves enough runs to adapt, if any number does."""
-    affordable = max(remaining / _AMPLE_RUNS_PER_PILOT_RUN, min(_MIN_PILOT_RUNS, remaining / 2))
-    return int(min(wanted, affordable))
-
-
-def _run_plain_sample(runs: RunHistory, count: int, generator: np.random.Generator) -> Sample:
-    """Run plain Monte Carlo samples. A failed run raises, unless it counts as a failure."""
-    u = generator.standard_normal((count, len(runs.space)))
-    values = runs.run_samples(u)
-    failed_u = u[np.isinf(values[:, 0])]
-    runs.raise_unless_counted(failed_u[:1])
-    return Sample(u, np.full(count, 1 / count), values)
-
-
-def _extend_plain_sample(
-    runs: RunHistory, tail: TailEstimate, generator: np.random.Generator, cov: float, most: float
-) -> TailEstimate:
-    """Add up to `most` plain samples. No other density suits runs that fail at random."""
-    max_samples = len(tail.sample) + most
-    while tail.cov > cov and len(tail.sample) + 1 <= max_samples:
-        count = int(min(len(tail.sample) / 2 + 1, max_samples - len(tail.sample)))
-        u = np.vstack([tail.sample.u, generator.standard_normal((count, len(runs.space)))])
-        values = np.vstack([tail.sample.values, runs.run_samples(u[-count:])])
-        sample = Sample(u, np.full(len(u), 1 / len(u)), values)
-        tail = weighted_samples.estimate_from_sample(tail.event, sample)
-        runs.record(tail)
-    return tail
-
-
-def _sample_event(
-    runs: RunHistory,
-    event: Event,
-    plain: Sample,
-    generator: np.random.Generator,
-    cov: float,
-    hint: Mixture | None = None,
-    max_runs: float = math.inf,
-) -> TailEstimate:
-    """Estimate one event by adaptive importance sampling, in at most `max_runs` further runs.
-
-    The density starts from the `hint`, and from the earlier runs that were in the event.
-    """
-    last_run = runs.count + min(max_runs, runs.remaining)
-
-    def remaining() -> float:
-        return last_run - runs.count
-
-    event = event.on_rarer_side(plain.values)
-    at_seen = seen_runs.density_at_seen(event, runs, generator)
-    if at_seen is not None:
-        hint = gaussian_mixture.join_mixtures([(1, hint), (1, at_seen)])
-    count = int(min(len(plain), remaining() / _MIN_RUNS_PER_PILOT_RUN))
-
-    from_plain = weighted_samples.estimate_from_sample(event, plain)
-    if runs.fails_erratically and np.isinf(plain.values[:, 0]).sum() >= _COMMON_FAILED_RUNS:
-        tail = _extend_plain_sample(runs, from_plain, generator, cov, remaining())
-    elif count >= min(_MIN_PILOT_RUNS, len(plain)):
-        pilot = Sample(plain.u[:count], np.full(count, 1 / count), plain.values[:count])
-        tail = adaptive_importance.adapt_and_integrate(
-            runs.run_samples, event, pilot, generator, cov, remaining, hint, runs.record
-        )
-    elif remaining() >= _MIN_SAMPLING_RUNS:  # too few to adapt, so the density is the hint
-        density = gaussian_mixture.defensive_mixture(hint, len(runs.space), from_plain.high)
-        count = int(remaining())
-        tail = adaptive_importance.integrate(
-            runs.run_samples, event, density, generator, cov, count, count, runs.record
-        )
-    else:
-        tail = from_plain
-    if not tail.probability and from_plain.probability:
-        tail = from_plain
-    return seen_runs.at_least_seen(runs.resolve_failed_samples(tail), runs)
+    return direct_sampling.sample_event(
+        learner.runs, event, plain, learner.generator, cov, outcome.density
+    )
