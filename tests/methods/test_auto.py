@@ -77,7 +77,7 @@ def test_it_does_without_a_surrogate_that_is_no_guide(monkeypatch):
     result = study_of(lambda u: 2 - u[0] + math.sin(1e6 * u[1]), 2).reliability()
     pf = tail(2 + np.sin(np.linspace(0, 2 * math.pi, 400, endpoint=False))).mean()
     assert result.pf == pytest.approx(pf, rel=0.1)
-    assert "no guide" in result.notes[1]
+    assert any("no guide" in note for note in result.notes)
 
 
 def test_a_cheap_model_is_sampled():
