@@ -178,5 +178,6 @@ def test_a_band_is_not_lost_when_the_gradients_are_given_up(margin):
 def test_the_levels_of_a_distribution_share_the_extra_runs():
     study, _ = counted_study(known_margin, 3)
     usual = study.distribution("response", probabilities=[0.001, 0.999])
+    study, _ = counted_study(known_margin, 3)  # A study would reuse its earlier runs.
     thorough = study.distribution("response", probabilities=[0.001, 0.999], exploration_runs=40)
     assert 25 <= thorough.calls - usual.calls <= 45
