@@ -8,7 +8,7 @@ is found as the minimum of the negated values.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,9 @@ _MIN_DEGREES_OF_FREEDOM = 3  # With fewer runs to spare, a good fit proves nothi
 _PATIENCE = 3  # Pieces are added until the newest is worse than a fit this many steps back.
 _EXACT_VARIANCE = 1e-7  # A fit with a lower variance of its residuals meets every run.
 _VARIANCE_FLOOR = 1e-11  # This keeps exact fits from being ranked by their round-off.
+_MAX_MOVED_TERMS = 250  # of all the pieces together, when their borders are moved
+_NEAR_BORDER = 0.2  # This fraction of the points weighs fully when a border is moved.
+_HEIGHT_WEIGHT = 0.01  # of a piece's own height, beside the difference between two pieces
 
 _RIDGE = 1e-9  # This keeps a piece with few runs solvable.
 _NEVER_LOWEST = 1e100  # the constant term of a piece that has no runs
@@ -45,6 +48,8 @@ class Partition:
     cost: float
     #: Whether the polynomials meet every run.
     exact: bool
+    #: 1 if the response is the least of its pieces, and -1 if it is the greatest.
+    sign: int = 1
 
     def labels(self, points: Points) -> Array:
         """Return the index of the piece that each point belongs to."""
@@ -74,9 +79,37 @@ def find_partitions(points: Points, values: Array, previous: Partition | None) -
             continue
         minima = _MinimumFit(points, y, degree, generator).grow(previous)
         maxima = _MinimumFit(points, -y, degree, generator).grow(previous)
+        maxima = [replace(partition, sign=-1) for partition in maxima]
         if minima or maxima:
             best.append(min(minima + maxima, key=lambda partition: partition.cost))
     return best
+
+
+def move_borders(
+    partition: Partition, points: Points, pairs: Array, heights: Array
+) -> Partition | None:
+    """Return a partition whose borders lie where better surrogates of its pieces meet.
+
+    Each row of `pairs` names two pieces whose border is near that point, the point's own first.
+    `heights` has their predictions. Only the differences of the polynomials decide a border, so
+    those are fitted, and most closely where they are small. Return None if there are too many terms.
+    """
+    count = len(partition.coefficients)
+    degree = 2 if count * math.comb(points.scores.shape[1] + 2, 2) <= _MAX_MOVED_TERMS else 1
+    monomials = _monomials(points, degree)
+    if degree < partition.degree or count * monomials.shape[1] > _MAX_MOVED_TERMS:
+        return None
+    heights = partition.sign * (heights - np.median(heights))
+    differences = heights[:, 0] - heights[:, 1]
+    near = np.quantile(np.abs(differences), _NEAR_BORDER) or 1.0
+    weights = np.r_[1 / np.hypot(differences, near), _HEIGHT_WEIGHT / np.hypot(heights[:, 0], near)]
+
+    own, other = np.eye(count)[pairs.T]
+    pieces = np.vstack([own - other, own]) * weights[:, None]
+    matrix = (pieces[:, :, None] * np.vstack([monomials] * 2)[:, None]).reshape(len(pieces), -1)
+    targets = np.r_[differences, heights[:, 0]] * weights
+    coefficients = np.linalg.lstsq(matrix, targets)[0].reshape(count, -1)
+    return replace(partition, degree=degree, coefficients=coefficients)
 
 
 class _Pieces(NamedTuple):

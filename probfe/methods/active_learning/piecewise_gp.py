@@ -22,7 +22,7 @@ from probfe.methods.active_learning.gaussian_process import (
     Points,
 )
 from probfe.methods.active_learning.hyperparameter_fit import fit_polynomial_process, fit_process
-from probfe.methods.active_learning.kink_detection import Partition, find_partitions
+from probfe.methods.active_learning.kink_detection import Partition, find_partitions, move_borders
 
 # These are heuristics, chosen on benchmarks/problems.json.
 _COST_PER_PIECE = 8.0  # in log likelihood: about what a further piece's own fit gains by chance
@@ -30,6 +30,8 @@ _JUMP_STEP = 0.2  # A border is a jump if the response changes more there than o
 _MAX_JUMP_FRACTION = 0.2  # Branches meet if fewer than this fraction of the crossings are jumps.
 _MIN_OVERLAP = 0.8  # A piece that shares more of its runs with a previous branch is its successor.
 _LOG_SMOOTHING = 2.0  # A new branch starts with this much less roughness and noise than the whole.
+_BORDER_NEIGHBOURS = 3  # A border is located on the lines from each run to this many across it,
+_BORDER_FRACTIONS = (0.0, 0.3, 0.6, 0.85)  # at these fractions of their length.
 
 _BISECTIONS = 14  # These locate a border to 2^-14 of the distance between two runs.
 _MIN_DISTANCE = 1e-9  # This avoids a division by zero where two runs coincide.
@@ -174,9 +176,44 @@ def fit_piecewise(
         is_new = previous is None or len(previous.branches) != len(best.branches)
         if is_promising and (restart or is_new):
             fits.append(_fit_branches(unsplit, best.partition, points, values, best, restart=True))
+        if is_promising:
+            # This goes first, so that it wins against the same branches with the old borders.
+            fits = _with_moved_borders(min(fits, key=lambda fit: fit.cost), points, values) + fits
     fits.append(PiecewiseGP.single(unsplit))
     fits.sort(key=lambda fit: fit.cost)
     return next(fit for fit in fits if _is_continuous(fit, points))
+
+
+def _with_moved_borders(fit: PiecewiseGP, points: Points, values: Array) -> list[PiecewiseGP]:
+    """Return the fit with its borders where its branches meet, if they can be moved there.
+
+    Polynomials place a border only roughly. The runs that it puts in the wrong piece make that
+    branch rough, and the branches do not quite meet.
+    """
+    partition = fit.partition
+    if partition is None or partition.exact or fit.unsplit in fit.branches:
+        return []
+    labels = partition.labels(points)
+    distances = distance.squareform(distance.pdist(points.scores))
+    distances[labels[:, None] == labels] = np.inf
+    nearest = np.argsort(distances, axis=1)[:, :_BORDER_NEIGHBOURS]
+    starts = np.repeat(np.arange(len(points)), nearest.shape[1] * len(_BORDER_FRACTIONS))
+    ends = np.repeat(nearest, len(_BORDER_FRACTIONS))
+    between = points[starts].interpolate(points[ends], np.resize(_BORDER_FRACTIONS, len(ends)))
+
+    heights = [branch.hyperparameters.unwarp(branch.mean(between)) for branch in fit.branches]
+    pairs = np.column_stack([labels[starts], labels[ends]])
+    moved = move_borders(
+        partition, between, pairs, np.take_along_axis(np.array(heights).T, pairs, 1)
+    )
+    if moved is None:
+        return []
+    moved_labels = moved.labels(points)
+    if len(np.unique(moved_labels)) < len(fit.branches):
+        return []
+    if np.array_equal(moved_labels, labels):
+        return [replace(fit, partition=moved)]
+    return [_fit_branches(fit.unsplit, moved, points, values, fit, restart=False)]
 
 
 def _price(piece_count: int, run_count: int) -> float:
