@@ -31,6 +31,7 @@ from probfe.methods.active_learning.piecewise_gp import PiecewiseGP, fit_piecewi
 # All these constants are heuristics. A standard deviation is called a std.
 _LABEL_COORDINATE = 3.0  # A jump is expected to do about as much as three stds of a variable.
 _CLEAR_LEAD = 30.0  # in log likelihood. No search is made for a continuous fit this far behind.
+_MAX_RUNS_FOR_FREQUENT_SEARCH = 80  # With more, a first jump is searched for only at a restart.
 _MIN_STEP_STDS = 4.0  # The pieces are apart where they differ by this many stds, with the noise.
 _MIN_APART_FRACTION = 0.8  # They must be so, in one direction, along this much of the border,
 _STEP_RATIO = 2.0  # and as many of the steps must be within this factor of their median.
@@ -156,7 +157,8 @@ def fit_with_jumps(
 
     search = FitPlan(restart=False, find_pieces=False) if is_settled else plan
     continuous = fit_piecewise(points, values, start, search.restart, search.find_pieces)
-    best = _best_jumps(points, values, continuous, current) if plan.find_pieces else None
+    is_due = plan.restart or current is not None or len(values) <= _MAX_RUNS_FOR_FREQUENT_SEARCH
+    best = _best_jumps(points, values, continuous, current) if plan.find_pieces and is_due else None
     if best is None:
         return continuous
     classifiers = _fit_classifiers(best.labels, points, jumping, plan.restart)

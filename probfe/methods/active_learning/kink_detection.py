@@ -92,7 +92,7 @@ def move_borders(
 
     Each row of `pairs` names two pieces whose border is near that point, the point's own first.
     `heights` has their predictions. Only the differences of the polynomials decide a border, so
-    those are fitted, and most closely where they are small. Return None if there are too many terms.
+    those are fitted, and most closely where they are small. Return None for too many terms.
     """
     count = len(partition.coefficients)
     degree = 2 if count * math.comb(points.scores.shape[1] + 2, 2) <= _MAX_MOVED_TERMS else 1
