@@ -17,9 +17,6 @@ import numpy as np
 from probfe.limit_states import expressions
 from problems import Parts, Problem, distribution_of, scalar_function
 
-#: The kinds of problem whose response is not continuous.
-DISCONTINUOUS_KINDS = ("noise", "rounding", "jump", "flat response", "no convergence")
-
 
 def _neck_stress(x: dict[str, float]) -> float:
     return 0.12 * x["F"] * (12 / x["d"]) ** 3 * (x["L"] / 40) * math.sin(x["th"]) / math.sin(0.6)
@@ -59,9 +56,9 @@ def _parts(entry: dict[str, Any]) -> Parts:
     return Parts(outputs, entry["limit_state"])
 
 
-def hard() -> Iterator[Problem]:
-    """Yield the problems of hard_problems.json."""
-    for entry in json.loads(Path(__file__).with_suffix(".json").read_text()):
+def read_problems(file_name: str) -> Iterator[Problem]:
+    """Yield the problems of a file beside this one."""
+    for entry in json.loads(Path(__file__).with_name(file_name).read_text()):
         yield Problem(
             entry["name"],
             {variable["name"]: distribution_of(variable) for variable in entry["variables"]},

@@ -31,7 +31,7 @@ import problems
 SETS = {
     "published": list(problems.published()),
     "second": list(problems.second()),
-    "hard": list(hard_problems.hard()),
+    "hard": list(hard_problems.read_problems("hard_problems.json")),
 }
 SETS["parts"] = [problem for problem in SETS["hard"] if problem.parts]
 #: The limit on the runs of `auto`.
