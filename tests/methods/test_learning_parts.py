@@ -9,6 +9,8 @@ from probfe import Lognormal, Normal, Study
 from probfe.limit_states.expressions import FUNCTIONS, parse
 from probfe.limit_states.intervals import Interval, bound
 from probfe.methods.active_learning.outputs import powers, resonance, screening
+from probfe.methods.active_learning.outputs.baseline import find_baseline
+from probfe.methods.active_learning.outputs.inputs import InputPoints
 
 STANDARD = Normal(mean=0, std=1)
 TWO_SPOTS = {"a": STANDARD, "b": STANDARD}
@@ -180,3 +182,13 @@ def test_the_derivatives_of_a_resonance_agree_with_differences():
     steps = 1e-6 * np.eye(formula.count)
     differences = [(formula(coefficients + h) - formula(coefficients - h)) / 2e-6 for h in steps]
     assert formula.jacobian(coefficients) == pytest.approx(np.transpose(differences), abs=1e-6)
+
+
+def test_a_product_of_powers_is_found_beneath_a_contact_that_closes_in_some_runs():
+    x = np.random.default_rng(0).standard_normal((30, 3))
+    points = InputPoints(x, x, x)
+    contact = np.maximum(x[:, [2]] - 0.5, 0)
+    logarithms = 0.1 * x[:, [0]] - 0.2 * x[:, [1]] + 3 * contact
+    baseline = find_baseline(points, logarithms, powers.LOGARITHM)
+    assert baseline.excess(points, logarithms) == pytest.approx(3 * contact, abs=1e-12)
+    assert find_baseline(points, np.sin(x[:, [0]]), powers.LOGARITHM) is None

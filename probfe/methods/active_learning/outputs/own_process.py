@@ -10,6 +10,7 @@ from probfe.core.typing import Array
 from probfe.methods.active_learning.hyperparameter_fit import fit_process
 from probfe.methods.active_learning.interfaces import Prediction, Surrogate
 from probfe.methods.active_learning.outputs import powers
+from probfe.methods.active_learning.outputs.baseline import Baseline, find_baseline
 from probfe.methods.active_learning.outputs.inputs import ModelInputs
 from probfe.methods.active_learning.outputs.powers import PowerTransform
 from probfe.methods.active_learning.outputs.resonance import ResonanceFit
@@ -47,6 +48,9 @@ class OwnProcess:
         self._inputs = inputs
         self.transform = PowerTransform.of(powers.IDENTITY, np.zeros((1, 1)))
         self.surrogate: Surrogate = ProcessSurrogate(inputs.space, 1)
+        #: If there is one, `surrogate` predicts only the excess over it.
+        self._baseline: Baseline | None = None
+        self._greatest_run = 0.0
         self._runs_at_choice = 0
 
     @property
@@ -58,24 +62,54 @@ class OwnProcess:
         """Fit to all the runs so far, of which the new ones are last. `values` is a column."""
         if len(u) == len(self.surrogate):
             return
-        if not powers.keeps_sign(values)[0]:
+        keeps_sign = powers.keeps_sign(values)[0]
+        if not keeps_sign:
             self._use_power(powers.IDENTITY, values)
-        elif len(u) >= _CHOICE_GROWTH * self._runs_at_choice or self._is_surprised(u, values):
+        if self._baseline is None:
+            self._search_for_baseline(u, values)
+        if keeps_sign and self._baseline is None and self._is_choice_due(u, values):
             self._runs_at_choice = len(u)
             self._choose_form(u, values, suggested_power)
         latest = PowerTransform.of(self.transform.power, values)
         self.transform = self.transform.with_ceilings_of(latest)
         new = slice(len(self.surrogate), None)
         as_test = as_test and len(self.surrogate) > 0
-        self.surrogate.add(u[new], self.transform.forward(values[new]), as_test)
+        transformed = self.transform.forward(values)
+        self._greatest_run = float(transformed.max())
+        if self._baseline is not None:
+            transformed = self._baseline.excess(self._inputs.points(u, exact=True), transformed)
+        self.surrogate.add(u[new], transformed[new], as_test)
+
+    def medians(self, u: Array, noise: Array | None) -> Array:
+        """Predict the part's median, as a column."""
+        return self.transform.inverse(self._offsets(u) + self.surrogate(u, noise))
 
     def predict(self, u: Array, noise: Array | None) -> "OwnPrediction":
         """Predict the part, with its uncertainty."""
-        greatest_run = float(self.surrogate.values.max())
-        return OwnPrediction(self.surrogate.predict(u, noise), self.transform, greatest_run)
+        prediction = self.surrogate.predict(u, noise)
+        return OwnPrediction(prediction, self._offsets(u), self.transform, self._greatest_run)
 
-    def _is_surprised(self, u: Array, values: Array) -> bool:
-        """Return whether a new run contradicts the fit, and the form was not chosen just now."""
+    def _offsets(self, u: Array) -> Array:
+        if self._baseline is None:
+            return np.zeros((len(u), 1))
+        return self._baseline(self._inputs.points(u))
+
+    def _search_for_baseline(self, u: Array, values: Array) -> None:
+        """Start again with the excess over a baseline, if the part has one."""
+        points = self._inputs.points(u, exact=True)
+        has_logarithm = powers.keeps_sign(values)[0]
+        for power in (powers.LOGARITHM, powers.IDENTITY) if has_logarithm else (powers.IDENTITY,):
+            transform = PowerTransform.of(power, values)
+            self._baseline = find_baseline(points, transform.forward(values), power)
+            if self._baseline is not None:
+                self.transform = transform
+                self.surrogate = ProcessSurrogate(self._inputs.space, 1)
+                return
+
+    def _is_choice_due(self, u: Array, values: Array) -> bool:
+        """Return whether the runs have grown enough, or a new one contradicts the fit."""
+        if len(u) >= _CHOICE_GROWTH * self._runs_at_choice:
+            return True
         if len(u) < _MIN_CHOICE_GROWTH * self._runs_at_choice:
             return False
         new = slice(len(self.surrogate), None)
@@ -84,6 +118,7 @@ class OwnProcess:
 
     def _use_power(self, power: int, values: Array) -> None:
         if power != self.transform.power or self.is_resonance:
+            self._baseline = None
             self.transform = PowerTransform.of(power, values)
             self.surrogate = ProcessSurrogate(self._inputs.space, 1)
 
@@ -130,11 +165,11 @@ class OwnPrediction:
     """The prediction of one part, which can be shifted by another amount at each point."""
 
     def __init__(
-        self, prediction: Prediction, transform: PowerTransform, greatest_run: float
+        self, prediction: Prediction, offsets: Array, transform: PowerTransform, greatest_run: float
     ) -> None:
         self._prediction = prediction
         self._transform = transform
-        self._table = np.hstack([prediction.values(shift) for shift in _SHIFTS])
+        self._table = offsets + np.hstack([prediction.values(shift) for shift in _SHIFTS])
         if transform.power != powers.IDENTITY and not isinstance(prediction, ResonancePrediction):
             medians = self._table[:, _SHIFTS == 0]
             least_stds = _EXTRAPOLATION_STD * np.maximum(medians - greatest_run, 0)
@@ -150,7 +185,7 @@ class OwnPrediction:
         transformed = low + (positions - below) * (self._table[rows, below + 1] - low)
         return self._transform.inverse(transformed[:, None])[:, 0]
 
-    def sources(self, rows: Array, medians: Array) -> Array:
-        """Return the source of the error at these rows, where the part has these medians."""
-        level = np.median(self._transform.forward(medians[:, None]))
+    def sources(self, rows: Array, critical_rows: Array) -> Array:
+        """Return the source of the error at some rows, about the values of the critical rows."""
+        level = np.median(self._prediction.values()[critical_rows])
         return self._prediction.sources(float(level))[rows, 0]

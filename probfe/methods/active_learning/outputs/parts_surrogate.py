@@ -79,7 +79,7 @@ class PartsSurrogate:
         means, _ = self._shared.predict(self._inputs.points(own_u), with_stds=False)
         parts = self._shared.inverse(means)
         for column, process in self._own.items():
-            parts[:, [column]] = process.transform.inverse(process.surrogate(own_u, noise))
+            parts[:, [column]] = process.medians(own_u, noise)
         return self._formula.values(parts, self._reader.known_values(u))
 
     def predict(self, u: Array, noise: Array | None = None) -> PartsPrediction:

@@ -25,6 +25,7 @@ SOURCES_PER_PROCESS = 1000
 _BRACKETS = (50.0, 16.0, 8.0, 4.0, 2.0, 1.0, 0.5, 0.0)
 _BISECTIONS = 3
 _MAX_UNCERTAIN_STDS = 6  # A point farther from the level is certain, so its source is of no use.
+_NEAREST_POINTS = 10  # to the level, which show at what value a part reaches it
 
 _LARGEST = 1e150  # This stands for an infinite bound, and its square is still finite.
 
@@ -146,7 +147,9 @@ class PartsPrediction:
         for index, (column, own) in enumerate(self.own.items(), len(self.shared.processes)):
             led = leaders == index
             if led.any():
-                sources[led] += own.sources(rows[led], self._median_parts[rows[led], column])
+                # The part is near its critical value where the mode is nearest the level.
+                nearest = rows[led][np.argsort(np.abs(scores[led]))[:_NEAREST_POINTS]]
+                sources[led] += own.sources(rows[led], nearest)
         return sources
 
     def _stds_above(self, levels: Array) -> Array:
