@@ -368,6 +368,10 @@ class ExpressionResponse:
             self._check_finite(x, values)
             self.indicators.observe(self._criterion, values)
             return values
+        if not table and not self.cheap and len(x) > 1:
+            # The table is also empty if the runs succeeded, but their outputs differ in length.
+            evaluate = ExpressionResponse._mode_values  # a subclass sees the batch only once
+            return np.vstack([evaluate(self, row[None], sampling, if_failed) for row in x])
         failed = failed_rows(table, len(x))
         values = np.full(shape, np.nan) if failed.all() else self._values_from_outputs(x, table)
         self.indicators.observe(self._criterion, values)

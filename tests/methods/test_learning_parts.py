@@ -166,10 +166,32 @@ def test_entries_that_change_places_are_not_learnt():
 
 
 @pytest.mark.slow
+def test_an_output_whose_length_varies_is_not_taken_for_a_failed_run():
+    def model(a, b):
+        return {"stress": np.linspace(0, 10 + a + b, 50 + int(a > 1))}
+
+    result = Study(model, TWO_SPOTS, "14 - max(stress)").reliability()
+    assert result.pf == pytest.approx(stats.norm.sf(4 / np.sqrt(2)), rel=0.05)
+    assert result.calls < 50
+
+
+@pytest.mark.slow
+def test_runs_that_fail_count_beside_the_parts():
+    def model(a, b):
+        if b > 3:
+            raise RuntimeError("The solver diverged.")
+        return {"stress": [a, -b]}
+
+    study = Study(model, TWO_SPOTS, "3 - max(stress)", failed_runs="count-as-failure")
+    tail = stats.norm.sf(3)
+    assert study.reliability().pf == pytest.approx(1 - (1 - tail) * (1 - 2 * tail), rel=0.1)
+
+
+@pytest.mark.slow
 def test_the_hot_spot_of_a_plate_changes_in_the_tail():
     result = plate_study().reliability()
-    # The reference is from importance sampling of the FE model.
-    assert result.pf == pytest.approx(1.58e-3, rel=0.1)
+    # The reference is from 512 quasi-random importance samples of the FE model, to about 1 %.
+    assert result.pf == pytest.approx(1.56e-3, rel=0.1)
     assert result.calls <= 60
     assert has_note(result, "values behind 'peak_stress'")
     assert not result.warnings

@@ -144,7 +144,7 @@ class PartsPrediction:
                 moves[index] = np.where(scores > 0, -least, most)
         leaders = moves.argmax(axis=0)
         sources = leaders * SOURCES_PER_PROCESS
-        for index, (column, own) in enumerate(self.own.items(), len(self.shared.processes)):
+        for index, own in enumerate(self.own.values(), len(self.shared.processes)):
             led = leaders == index
             if led.any():
                 # The part is near its critical value where the mode is nearest the level.
