@@ -200,6 +200,8 @@ class ResonanceFit:
         ratio_stds = np.linalg.norm(formula.quadric @ self._factor[formula.ratio], axis=1)
         terms = formula.terms(coefficients)
         curvatures = (1 - terms.detuning) ** 2 / terms.denominator * terms.gain / terms.total
+        # Off the peak, the other coefficients make up for most of r's error.
+        curvatures *= terms.damping / terms.denominator
         stds = np.sqrt(4 * variances + 2 * (curvatures * ratio_stds**2) ** 2)
 
         def least_factors(shift: float) -> Array:
