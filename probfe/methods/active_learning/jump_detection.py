@@ -26,7 +26,7 @@ from probfe.methods.active_learning.gaussian_process import NOISE, ROUGH, Hyperp
 # All these constants are heuristics.
 _MIN_RUNS_BEYOND = 3  # Fewer runs on one side cannot be told from a steep but continuous response.
 _COST_PER_JUMP = 8.0  # in log likelihood: about what the choice of labels gains by chance
-_MAX_JUMPS = 3
+MAX_JUMPS = 3
 _RUNS_PER_JUMP = 6  # A search needs this many runs for each jump, beyond those that fix a plane.
 _MIN_STEP = 0.03  # of the values' range. No search is made if each run is predicted this well.
 _MAX_CHANGES = 40  # of single runs, for each labelling and kernel
@@ -82,7 +82,7 @@ def propose_jumps(
     `fitted` is the kernel of the best surrogate so far, and `known` its labels if it has jumps.
     """
     size = points.scores.shape[1]
-    max_jumps = min((len(values) - size - 1) // _RUNS_PER_JUMP, _MAX_JUMPS)
+    max_jumps = min((len(values) - size - 1) // _RUNS_PER_JUMP, MAX_JUMPS)
     if max_jumps < 1 or not np.ptp(values) or _StepFit(fitted, points, values).is_smooth():
         return
     fits = [_StepFit(kernel, points, values) for kernel in _kernels(fitted, values, size)]

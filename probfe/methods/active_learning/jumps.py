@@ -19,7 +19,12 @@ from probfe.core.typing import Array
 from probfe.methods.active_learning.classifier import Classifier, fit_classifier
 from probfe.methods.active_learning.gaussian_process import GaussianProcess, Points
 from probfe.methods.active_learning.hyperparameter_fit import fit_process
-from probfe.methods.active_learning.jump_detection import all_pieces, label_cost, propose_jumps
+from probfe.methods.active_learning.jump_detection import (
+    MAX_JUMPS,
+    all_pieces,
+    label_cost,
+    propose_jumps,
+)
 from probfe.methods.active_learning.mode_surrogate import (
     Alternative,
     BorderPrediction,
@@ -189,7 +194,24 @@ def _best_jumps(
         if fit.cost < cost and _pieces_are_apart(fit, points):
             best = fit
             cost = fit.cost
-    return best
+    return None if best is None else _with_further_jump(best, points, values)
+
+
+def _with_further_jump(fit: _LabelledFit, points: Points, values: Array) -> _LabelledFit:
+    """Return the fit with one more jump if that is better, or else as it is.
+
+    The known labels are variables in this search. So their steps may vary in size, as with a
+    factor, and that cannot hide a smaller jump.
+    """
+    if fit.labels.shape[1] == MAX_JUMPS:
+        return fit
+    labelled = _labelled(points, fit.labels)
+    proposal = next(propose_jumps(labelled, values, fit.process.hyperparameters, None), None)
+    if proposal is None or proposal.cost > fit.process.cost:
+        return fit
+    labels = np.hstack([fit.labels, proposal.labels])
+    further = _fit_labelled(points, values, labels, None, restart=True)
+    return further if further.cost < fit.cost and _pieces_are_apart(further, points) else fit
 
 
 def _fit_labelled(
