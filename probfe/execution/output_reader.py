@@ -15,6 +15,9 @@ from probfe.variables.transform import Space
 
 # A batch that is larger than this is a sample and not a set of training runs. It is a heuristic.
 _MAX_RECORDED_BATCH = 1000
+# Runs beyond this many are mostly samples, which need not keep the values behind their peaks. One
+# that is read all the same is made again. It is a heuristic that limits the memory.
+_MAX_RUNS_WITH_PEAK_VALUES = 1000
 
 
 class RunOutputs(NamedTuple):
@@ -59,9 +62,11 @@ class OutputReader:
         """Note the points that are about to be run, and their physical values."""
         if len(u) <= _MAX_RECORDED_BATCH:
             self._physical.update(zip(map(_key, u), x, strict=True))
+        if max(len(u), len(self._physical)) > _MAX_RUNS_WITH_PEAK_VALUES:
+            self.close()
 
     def close(self) -> None:
-        """Say that no more outputs will be read, so that runs need not keep their peaks' values."""
+        """Let further runs do without the values behind their peaks."""
         self._budget.wants_peak_values = False
 
     def read(self, u: Array) -> RunOutputs | None:
