@@ -95,7 +95,7 @@ nav:
       - theory/local-methods.md
       - theory/sampling.md
       - theory/active-learning.md
-      - Responses that are not smooth: theory/hard-responses.md
+      - theory/hard-responses.md
       - theory/systems-and-curves.md
       - theory/sensitivities.md
       - theory/weakest-link.md
