@@ -98,17 +98,7 @@ def test_errors_are_corrected_mode_by_mode(solve):
         solve(study, Careless([[3, 0]], raises="In the mode 'y': No failure point was found."))
 
 
-def slips(a, b):
-    """A margin in which `b` has no effect until the part slips."""
-    return 14 - a - (3 if b > 2.5 else 0)
-
-
-def test_mv_warns_of_a_variable_that_acts_only_farther_out():
-    assert "Some of b" in Study(slips, VARIABLES).reliability("mv").warnings[0]
-    assert not Study(lambda a, b: 14 - a, VARIABLES).reliability("mv").warnings
-
-
-@pytest.mark.parametrize("method", ["mv", "amv+", "form", "sorm"])
+@pytest.mark.parametrize("method", ["amv+", "form", "sorm"])
 def test_a_local_method_warns_of_the_failed_runs_that_it_leaves_out(method):
     def lifts_off(a, b):
         return math.nan if b > 2.5 else 14 - a

@@ -144,6 +144,8 @@ def find_design_point(
     """
     event = tail.event
     inside = tail.sample[event.contains(tail.sample.values)]
+    if len(inside) == 0:  # The level is the greatest value that the response takes.
+        return None
     start = inside.u[np.argmin((inside.u**2).sum(axis=1))]
     system_margin = scaled_margin_function(event, inside.values)
     unit = np.abs(system_margin(inside.values - event.level)).mean() or 1.0

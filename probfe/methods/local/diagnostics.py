@@ -192,32 +192,6 @@ def _check_inactive_variables(
     ]
 
 
-def check_variables_without_slope(response: Response, point: DesignPoint) -> list[str]:
-    """Warn if variables with no slope at all at the means act farther out, as at a slip or a gap.
-
-    If there are any, two runs move them all from the means, one way and the other.
-    """
-    plane = point.plane
-    space = plane.space
-    without_slope = plane.slopes == 0
-    if not without_slope.any() or response.remaining < 2:
-        return []
-    move = min(max(abs(point.beta), _MIN_INACTIVE_MOVE), _MAX_INACTIVE_MOVE)
-    moved = space._z_to_x(np.outer([-move, move], np.ones(len(space))))
-    try:
-        changes = response.at(np.where(without_slope, moved, plane.x)) - plane.level
-    except ModelError:
-        return []  # if that counts as a failure, the analysis reports it
-    shift = np.abs(changes).max() / np.linalg.norm(point.gradient)
-    if max(abs(point.beta), 1) * shift / move**2 < _NOTABLE_INACTIVE_LOG_FACTOR:
-        return []
-    names = ", ".join(np.array(space.names)[without_slope][:_MAX_LISTED_NAMES])
-    return [
-        f"Some of {names} have no effect at the means but a large one farther out, which this "
-        "method leaves out. Use 'auto'."
-    ]
-
-
 def check_mode_intersection(
     response: Response, modes: Sequence[ReliabilityResult], system: ReliabilityResult
 ) -> list[str]:

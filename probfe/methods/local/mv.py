@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from probfe.core.typing import Array
 from probfe.methods.base import Response
-from probfe.methods.local import diagnostics
 from probfe.methods.local.base import LocalMethod
 from probfe.methods.local.results import (
     first_order_distribution,
@@ -22,8 +21,7 @@ class MeanValue(LocalMethod):
 
     It linearises the response at the means. It then finds that plane's design point, the most
     likely point of failure, under the variables' true distributions. The model is never run near
-    the answer, so nothing shows whether the plane still holds there. If some variables have no
-    slope at all, a reliability analysis takes two more runs to see whether they act farther out.
+    the answer, so nothing shows whether the plane still holds there.
 
     Parameters
     ----------
@@ -51,10 +49,7 @@ class MeanValue(LocalMethod):
 
     def _mode_reliability(self, response: Response) -> ReliabilityResult:
         plane = self._surface(response).at_means()
-        point = predict_failure_point(plane)
-        return first_order_reliability(
-            point, diagnostics.check_variables_without_slope(response, point)
-        )
+        return first_order_reliability(predict_failure_point(plane))
 
     def distribution(self, response: Response, probabilities: Array) -> DistributionResult:
         """Estimate the level at each probability as that of the plane at the means."""
