@@ -1,8 +1,8 @@
 """Reliability problems that are shaped like FE responses.
 
 They have hot spots, resonances, noise, jumps, run-out values and runs that do not converge. In a
-formula of hard_problems.json, log(-1.0) stands for such a run. `auto` was developed on these
-problems, so they are not held out.
+formula, log(-1.0) stands for such a run. `auto` was developed on the problems of
+hard_problems.json, so they are not held out. Those of new_problems.json played no part in that.
 """
 
 import json

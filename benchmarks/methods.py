@@ -1,10 +1,11 @@
 """Score the reliability methods on problems with known answers, with OpenTURNS beside them.
 
-python benchmarks/methods.py [auto] [second] [others] [gradients] [peers] [sampling]
+python benchmarks/methods.py [auto] [second] [hard] [new] [others] [gradients] [peers] [sampling]
 
-Every problem is a plain scalar function, and every call of it is counted. Where pf is over 0.9,
-the survival probability is judged. The parts `peers` and `sampling` need OpenTURNS. In the part
-`gradients`, a gradient counts as one call, and the time includes that of computing it.
+Every problem is a plain function, and every call of it is counted. It returns one number, except in
+the sets whose names end in "parts". Where pf is over 0.9, the survival probability is judged. The
+parts `peers` and `sampling` need OpenTURNS. In the part `gradients`, a gradient counts as one call,
+and the time includes that of computing it.
 """
 
 import functools
@@ -32,11 +33,15 @@ SETS = {
     "published": list(problems.published()),
     "second": list(problems.second()),
     "hard": list(hard_problems.read_problems("hard_problems.json")),
+    "new": list(hard_problems.read_problems("new_problems.json")),
 }
-SETS["parts"] = [problem for problem in SETS["hard"] if problem.parts]
+for _name in ("hard", "new"):
+    SETS[f"{_name} parts"] = [problem for problem in SETS[_name] if problem.parts]
+SEEDS = range(5)
 #: The limit on the runs of `auto`.
 MAX_CALLS = 2000
 OTHERS = ("amv+", "form", "sorm", "importance", "directional", "subset", "kriging")
+ALL_PARTS = ("auto", "second", "hard", "new", "others", "gradients", "peers", "sampling")
 PEERS = ("form", "importance", "directional", "subset")
 
 #: An estimate is right within this relative error, and badly wrong beyond this factor.
@@ -83,9 +88,9 @@ def problems_in(set_name: str) -> list[problems.Problem]:
 def attempt(solve: Solver, set_name: str, index: int, method: str, seed: int) -> Outcome:
     """Solve one problem, and compare the answer with the exact one."""
     problem = problems_in(set_name)[index]
-    function = problem.parts.outputs if set_name == "parts" else problem.g
-    if set_name != "parts":
+    if not set_name.endswith("parts"):
         problem = replace(problem, parts=None)
+    function = problem.parts.outputs if problem.parts else problem.g
     call_seconds = []
 
     def counted(**x: float) -> float:
@@ -187,14 +192,16 @@ def solve_with_openturns(
     return Answer(pf, (pf - half_width, pf + half_width), not 0 < half_width < 0.6 * pf)
 
 
-def score(label: str, solve: Solver, set_name: str, method: str, seed: int) -> None:
+def score(label: str, solve: Solver, set_name: str, method: str, seed: int) -> list[Outcome]:
     """Solve a set of problems on two processes, and print one row of the table."""
     with ProcessPoolExecutor(2) as pool:
         futures = [
             pool.submit(attempt, solve, set_name, index, method, seed)
             for index in range(len(problems_in(set_name)))
         ]
-    print(format_row(label, [future.result() for future in futures], method == "auto"), flush=True)
+    outcomes = [future.result() for future in futures]
+    print(format_row(label, outcomes, method == "auto"), flush=True)
+    return outcomes
 
 
 def format_row(label: str, outcomes: list[Outcome], name_misses: bool) -> str:
@@ -228,10 +235,15 @@ def format_row(label: str, outcomes: list[Outcome], name_misses: bool) -> str:
 
 
 def score_auto(set_name: str) -> None:
-    """Score the default method on a set of problems, with five seeds."""
-    for seed in range(5):
+    """Score the default method on a set of problems. Print a row for each seed and each problem."""
+    by_seed = [
         score(f"auto, {set_name}, seed {seed}", solve_with_probfe, set_name, "auto", seed)
-    print(f"peak memory: {peak_gigabytes(children=True):.2f} GB")
+        for seed in SEEDS
+    ]
+    for outcomes in zip(*by_seed, strict=True):
+        print(format_row(f"  {outcomes[0].name}", list(outcomes), name_misses=False))
+    print(format_row("all", [each for outcomes in by_seed for each in outcomes], name_misses=False))
+    print(f"peak memory: {peak_gigabytes(children=True):.2f} GB", flush=True)
 
 
 def score_gradients() -> None:
@@ -273,12 +285,16 @@ def time_sampling() -> None:
 def main() -> None:
     """Run the parts that the command line names, or else all of them."""
     warnings.simplefilter("ignore", probfe.ProbfeWarning)
-    parts = sys.argv[1:] or ("auto", "second", "others", "gradients", "peers", "sampling")
+    parts = sys.argv[1:] or ALL_PARTS
     print(f"{'':26}  ok silent refused covered  width warned     runs     most      s   most")
     if "auto" in parts:
         score_auto("published")
     if "second" in parts:
         score_auto("second")
+    for name in ("hard", "new"):
+        if name in parts:
+            score_auto(name)
+            score_auto(f"{name} parts")
     if "others" in parts:
         for method in OTHERS:
             score(method, solve_with_probfe, "published", method, 0)
