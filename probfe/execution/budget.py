@@ -60,6 +60,8 @@ class RunBudget:
     counted: set[bytes] = field(default_factory=set)
     #: The keys of the points at which the model failed to give its gradient.
     failed_gradients: set[bytes] = field(default_factory=set)
+    #: The peak outputs for which a run was asked for the values behind them, and gave none.
+    peaks_without_values: set[str] = field(default_factory=set)
     #: The last batch of a vectorized model that was too large to remember run by run.
     last_batch: EvaluatedBatch | None = None
 

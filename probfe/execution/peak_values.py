@@ -47,8 +47,27 @@ def peak_values(
     if lacking:
         runner.repeat_for_peaks(np.unique(rows[lacking], axis=0), offered, budget)
         records |= {index: runner.peak_records(rows[index], offered) for index in lacking}
+    budget.peaks_without_values.update(
+        name for name in offered for own in records.values() if own.get(name) == NO_VALUES
+    )
     tables = {name: _table_of(name, runs, records) for name in offered}
     return {name: table for name, table in tables.items() if table is not None}
+
+
+def peak_notes(runner: Runner, outputs: Collection[str] | None, budget: RunBudget) -> list[str]:
+    """Say which of the model's `peak_outputs` had no effect. `outputs` are those of its runs."""
+    notes = [
+        f"'{name}' was learnt as one number, because the model did not return it as peak_of gave it"
+        for name in sorted(budget.peaks_without_values)
+    ]
+    if outputs is not None:
+        known = [*outputs, *runner.model.outputs]
+        notes += [
+            f"the model's peak_outputs name '{name}', which is not one of its outputs"
+            for name in runner.model.peak_outputs
+            if name not in known
+        ]
+    return notes
 
 
 def _table_of(

@@ -21,6 +21,7 @@ from probfe.execution.gradient_runner import offers_gradients, output_gradients
 from probfe.execution.indicator import IndicatorDetector
 from probfe.execution.output_reader import OutputReader
 from probfe.execution.output_table import failed_rows
+from probfe.execution.peak_values import peak_notes
 from probfe.execution.rounding import output_resolutions
 from probfe.execution.runner import Runner
 from probfe.execution.store.model_version import unchecked_note
@@ -292,6 +293,7 @@ class ExpressionResponse:
         budget = self._budget
         notes = [*self._runner.model.notes(), *self._runner.version.notes]
         notes += self._runner.superposition.notes()
+        notes += peak_notes(self._runner, self._checked_outputs, budget)
         if budget.unchecked:
             notes.append(unchecked_note(budget.unchecked))
         if budget.reduced:

@@ -315,8 +315,10 @@ class Auto(Kriging):
         if tail is None:
             tail = _sample_without_surrogate(learner, outcome, cov)
             count = runs.count - runs_before
-            return FinalEstimate(tail, f"it was no guide, so {count:,} adaptive samples were drawn")
-        note = f"it did not settle, so {runs.count - runs_before:,} samples corrected it"
+            return FinalEstimate(
+                tail, f"the surrogate was no guide, so {count:,} adaptive samples were drawn"
+            )
+        note = f"the surrogate did not settle, so {runs.count - runs_before:,} samples corrected it"
         return FinalEstimate(learner.failed_runs.mark(tail), note)
 
     def _estimate_by_sampling(

@@ -318,3 +318,12 @@ def test_auto_resumes_a_part_from_its_stored_values(tmp_path):
     resumed = plate_study(store=store).reliability()
     assert len(stored_rows(store)) >= first.calls / 2
     assert (resumed.calls, resumed.pf, resumed.interval) == (0, first.pf, first.interval)
+
+
+@pytest.mark.slow
+def test_the_notes_say_which_peak_outputs_had_no_effect():
+    model = Line()
+    model.peak_outputs = ("scaled", "High")
+    notes = " ".join(Study(model, VARIABLES, "2.6 - scaled").reliability().notes)
+    assert "'scaled' was learnt as one number" in notes
+    assert "name 'High', which is not one of its outputs" in notes

@@ -89,7 +89,7 @@ def test_a_second_hot_spot_is_found_and_no_run_is_repeated():
     result = Study(model, TWO_SPOTS, "150 - max(mild, steep)").reliability()
     assert result.pf == pytest.approx(1 - two_spots_below(150), rel=0.03)
     assert result.calls == len(set(calls)) == len(calls) < 40
-    assert has_note(result, "it learnt 'mild', 'steep'")
+    assert has_note(result, "learnt 'mild', 'steep'")
     assert not result.warnings
 
 

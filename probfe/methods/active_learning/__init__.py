@@ -17,6 +17,7 @@ The methods "kriging" and "auto" share this package. From the top down, its modu
 - `jumps`, `jump_detection`: the surrogate of one mode with jumps.
 - `piecewise_gp`, `kink_detection`: the surrogate of one mode, split at its kinks.
 - `gaussian_process`, `hyperparameter_fit`, `logarithmic_start`: the surrogate of one smooth piece.
+- `local_spots`: a surrogate of a peak over many hot spots, for when only the peak is known.
 - `classifier`: the border between two kinds of run.
 - `noise`: the recognition of real noise and of rounding.
 - `coordinates`: the variables as a surrogate sees them.

@@ -13,6 +13,7 @@ from scipy import optimize
 from probfe.core.typing import Array
 from probfe.methods.active_learning import noise
 from probfe.methods.active_learning.bias_correction import correct_by_sampling
+from probfe.methods.active_learning.local_spots import fit_local_spots
 from probfe.methods.active_learning.loop import NOT_FOUND_BOUND, Learner, LearningOutcome, Status
 from probfe.methods.common import exploration, weighted_samples
 from probfe.methods.common.weighted_samples import Z95, Sample, TailEstimate
@@ -27,6 +28,7 @@ _MAX_INTEGRATION_SAMPLES = 400_000
 _CORRECTION_COV_FRACTION = 1 / 4
 _CORRECTION_PLAIN_SAMPLES = 4000
 _MAX_CORRECTION_SAMPLES = 300_000
+_COMPARISON_RUNS = 20  # of two surrogates
 # By Markov's inequality, a probability exceeds 20 times its expected value with a chance under 5 %.
 _UPPER_BOUND_FACTOR = 20
 
@@ -108,7 +110,7 @@ def correct_surrogate(
 
     Return None if the surrogate shows no event. See `correct_by_sampling` for the limits.
     """
-    surrogate = learner.surrogate
+    surrogate = _best_guide(learner, outcome)
     runs = learner.runs
     size = len(runs.space)
     u = learner.generator.standard_normal((_CORRECTION_PLAIN_SAMPLES, size))
@@ -133,6 +135,23 @@ def correct_surrogate(
     max_runs = min(max_runs, runs.remaining)
     tail = correct_by_sampling(tail, run_model, learner.generator, target_cov, max_runs, give_up_at)
     return replace(tail, point=find_design_point(surrogate, tail))
+
+
+def _best_guide(learner: Learner, outcome: LearningOutcome) -> adaptive_importance.ModeFunction:
+    """Return the surrogate, or one of `local_spots` if that predicts some new runs better."""
+    surrogate = learner.surrogate
+    runs = learner.runs
+    estimate = outcome.estimate
+    can_compare = runs.remaining > 2 * _COMPARISON_RUNS and len(runs.failed) == 0
+    if len(runs.system.names) > 1 or not can_compare:
+        return surrogate
+    spots = fit_local_spots(runs.space, runs.u, runs.values[:, 0], estimate.event.side)
+    if spots is None:
+        return surrogate
+    u, values = runs.add_training_runs(estimate.check_points(_COMPARISON_RUNS))
+    if np.abs(spots(u) - values).sum() < np.abs(surrogate(u) - values).sum():
+        return spots
+    return surrogate
 
 
 def find_design_point(

@@ -131,15 +131,15 @@ class PartsSurrogate:
         for name, rows in self._table.items():
             length = rows.shape[1]
             kept = (
-                f"the {len(self._kept[length])} that may govern of " if length in self._kept else ""
+                f" ({len(self._kept[length])} of which may govern)" if length in self._kept else ""
             )
             if name in self._reductions:
-                outputs.append(f"{kept}the {length:,} values behind '{name}'")
+                outputs.append(f"the values behind '{name}' at {length:,} places{kept}")
             elif length > 1:
-                outputs.append(f"{kept}the {length:,} entries of '{name}'")
+                outputs.append(f"the {length:,} entries of '{name}'{kept}")
             else:
                 outputs.append(f"'{name}'")
-        notes = [f"it learnt {', '.join(outputs)}, and the expressions were evaluated on those"]
+        notes = [f"the surrogate learnt {', '.join(outputs)}, from which the result was computed"]
         for process in self._own.values():
             if process.is_resonance:
                 notes += process.surrogate.notes()
