@@ -62,7 +62,8 @@ def test_noise_is_left_to_samples_of_the_model():
     result = study_of(lambda u: 2 - u[0] + 0.7 * math.sin(1e6 * u[1]), 2).reliability()
     pf = tail(2 + 0.7 * np.sin(np.linspace(0, 2 * math.pi, 400, endpoint=False))).mean()
     assert result.interval[0] < pf < result.interval[1] < 1.2 * pf
-    assert "corrected" in result.notes[1]
+    assert any("corrected" in note for note in result.notes)
+    assert not any("jump" in note for note in result.notes)
 
 
 @pytest.mark.slow

@@ -40,6 +40,9 @@ _MAX_RUNS_FOR_FREQUENT_SEARCH = 80  # With more, a first jump is searched for on
 _MIN_STEP_STDS = 4.0  # The pieces are apart where they differ by this many stds, with the noise.
 _MIN_APART_FRACTION = 0.8  # They must be so, in one direction, along this much of the border,
 _STEP_RATIO = 2.0  # and as many of the steps must be within this factor of their median.
+# Noise that is cut in two at its median has a step of about four times what is left of it. So a
+# jump must stand out from noise by more than that.
+_NOISE_FACTOR = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,7 +244,7 @@ def _pieces_are_apart(fit: _LabelledFit, points: Points) -> bool:
         halfway = runs.interpolate(neighbours, np.full(len(runs), 0.5))
         own_means, own_stds = fit.process.predict(_labelled(halfway, own))
         other_means, other_stds = fit.process.predict(_labelled(halfway, other))
-        stds = np.sqrt(own_stds**2 + other_stds**2 + fit.process.noise_std**2)
+        stds = np.sqrt(own_stds**2 + other_stds**2 + (_NOISE_FACTOR * fit.process.noise_std) ** 2)
         scores = (own_means - other_means) / stds
         if (np.sign(np.median(scores)) * scores > _MIN_STEP_STDS).mean() < _MIN_APART_FRACTION:
             return False
