@@ -17,6 +17,11 @@ from probfe.model.base import Model
 _SUCCESS_FLAGS = frozenset({"converged", "success", "successful", "ok", "valid", "solved"})
 _WHAT_TO_RETURN = "A model returns a real number, an array of them, or a mapping of those by name."
 _FLAG_ADVICE = "Return a margin that is <= 0 at failure, such as strength - stress."
+_INFINITY_ADVICE = (
+    "That makes a failed run, which 'count-as-failure' counts as a failed part. If the part is "
+    "safe, as with an unlimited life, return a large finite number such as 1e20, which probfe "
+    "treats as a run-out."
+)
 
 
 @dataclass
@@ -51,7 +56,7 @@ def finite_outputs(outputs: Outputs, arrays: Mapping[str, Array]) -> Outputs:
         elif np.isnan(array).any():
             raise ModelError(f"The output '{name}' is NaN.")
         else:
-            finite.unusable[name] = f"The output '{name}' is infinite."
+            finite.unusable[name] = f"The output '{name}' is infinite. {_INFINITY_ADVICE}"
     if not finite.numbers:
         reasons = [*finite.unusable.values(), f"The model's result is empty. {_WHAT_TO_RETURN}"]
         raise ModelError(reasons[0])
@@ -86,6 +91,11 @@ def as_arrays(model: Model, returned: Mapping[str, Any]) -> Outputs:
 def is_about_a_flag(message: str) -> bool:
     """Return whether a failed run's message says that the model returned true or false."""
     return _FLAG_ADVICE in message
+
+
+def is_about_infinity(message: str) -> bool:
+    """Return whether a failed run's message says that an output was infinite."""
+    return _INFINITY_ADVICE in message
 
 
 def _is_flag(value: Any) -> bool:

@@ -26,7 +26,7 @@ from scipy.spatial import distance
 from probfe.core.typing import Array
 from probfe.methods.active_learning import noise
 from probfe.methods.active_learning.interfaces import Surrogate
-from probfe.methods.common import gaussian_mixture, weighted_samples
+from probfe.methods.common import gaussian_mixture, plateau_edges, weighted_samples
 from probfe.methods.common.gaussian_mixture import Mixture
 from probfe.methods.common.weighted_samples import Z95, Event, Sample
 from probfe.methods.sampling import adaptive_importance
@@ -43,6 +43,7 @@ _CANDIDATES = 300  # the uncertain samples among which the next runs are chosen
 _FULL_CORRELATION = 1.5  # about asin(1), for candidates that are all the same sample
 _MIN_ERROR_FRACTION = 0.4  # The error is at least this much of the expected misclassified weight.
 _MIN_VARIANCE = 1e-3  # This keeps a candidate that the chosen runs explain from looking useful.
+_HARMLESS_GAP_SHARE = 0.5  # A plateau's edge may be off by this share of its gap to the level.
 _NOISE_PROBES = 20  # So many of the candidates show whether the surrogate has noise,
 _NOTABLE_NOISE_SHARE = 0.4  # which is notable if it makes this share of the variance.
 
@@ -81,6 +82,8 @@ class SurrogateEstimate:
     #: For each sample and mode, the source of the prediction's error.
     sources: Array
     generator: np.random.Generator
+    #: Whether the level was sought and lies on a plateau. The event is then the plateau's edge.
+    is_on_plateau: bool = False
 
     @cached_property
     def scores(self) -> Array:
@@ -104,6 +107,7 @@ class SurrogateEstimate:
 
         The indicators of two samples have a covariance of about pdf(z1) pdf(z2) asin(correlation),
         where z is their score. Errors of opposite sign are not wholly relied on to cancel.
+        The error is zero if it is far too small to move a sought level off its plateau.
         """
         if not self.probability:
             return math.inf
@@ -117,7 +121,12 @@ class SurrogateEstimate:
         excess = self.expected_weights - self.sample.weights * (self.scores < 0)
         bias = max(abs(excess.sum()) - float(np.linalg.norm(excess)), 0)
         misclassified = self.sample.weights @ special.ndtr(-np.abs(self.scores))
-        return float(max(Z95 * std + bias, _MIN_ERROR_FRACTION * misclassified) / self.probability)
+        error = max(Z95 * std + bias, _MIN_ERROR_FRACTION * misclassified)
+        if self.is_on_plateau and self.event.probability is not None:
+            gap = abs(self.probability - self.event.probability)
+            if error < _HARMLESS_GAP_SHARE * gap:
+                return 0.0
+        return float(error / self.probability)
 
     @cached_property
     def _uncertain_weights(self) -> Array:
@@ -234,7 +243,9 @@ def relative_ranks(event: Event, sample: Sample) -> Array:
     order = np.argsort(margins)
     cumulative = np.empty(len(sample))
     cumulative[order] = np.cumsum(sample.weights[order]) - sample.weights[order] / 2
-    return np.maximum(cumulative / sample.weights[event.contains(sample.values)].sum(), _MIN_RANK)
+    # An event that no sample is in begins at the sample of the least margin.
+    probability = sample.weights[event.contains(sample.values)].sum() or sample.weights[order[0]]
+    return np.maximum(cumulative / probability, _MIN_RANK)
 
 
 class EventTracker:
@@ -295,9 +306,13 @@ class EventTracker:
         prediction = self._surrogate.predict(u, self._generator.standard_normal(count))
         sample = Sample(u, weights, prediction.values())
         event = self._event.with_estimated_level(sample)
+        is_on_plateau = event.is_on_plateau(sample)
+        event = plateau_edges.nearer_edge(event, sample)
         scores = prediction.stds_above(event.level)
         sources = prediction.sources(event.level)
-        return SurrogateEstimate(self._surrogate, event, sample, scores, sources, self._generator)
+        return SurrogateEstimate(
+            self._surrogate, event, sample, scores, sources, self._generator, is_on_plateau
+        )
 
     def _adapt(self, estimate: SurrogateEstimate) -> bool:
         """Fit the density to the estimate's samples. Return whether to sample again with it."""

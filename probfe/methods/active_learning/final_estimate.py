@@ -15,7 +15,7 @@ from probfe.methods.active_learning import noise
 from probfe.methods.active_learning.bias_correction import correct_by_sampling
 from probfe.methods.active_learning.local_spots import fit_local_spots
 from probfe.methods.active_learning.loop import NOT_FOUND_BOUND, Learner, LearningOutcome, Status
-from probfe.methods.common import exploration, weighted_samples
+from probfe.methods.common import exploration, plateau_edges, weighted_samples
 from probfe.methods.common.weighted_samples import Z95, Sample, TailEstimate
 from probfe.methods.sampling import adaptive_importance
 from probfe.methods.sampling.markov_chains import scaled_margin_function
@@ -57,6 +57,8 @@ def integrate_surrogate(learner: Learner, outcome: LearningOutcome) -> TailEstim
         return replace(tail, high=min(max(explored_bound, surrogate_bound), 1))
 
     surrogate_error = max(estimate.error, outcome.check_error)
+    if outcome.status is Status.NOT_FOUND and estimate.is_on_plateau:
+        surrogate_error = 0.0  # The search found nothing beyond the plateau, so that is the level.
     spread = math.hypot(Z95 * tail.cov, math.log1p(surrogate_error), _noise_error(learner, tail))
     tail = weighted_samples.estimate_with_log_bounds(
         tail.event, tail.sample, tail.probability, spread
@@ -93,10 +95,15 @@ def _noise_error(learner: Learner, tail: TailEstimate) -> float:
     surrogate = learner.surrogate
     if not surrogate.is_discontinuous:
         return 0.0
-    without_noise = tail.sample.weights[tail.event.contains(surrogate(tail.sample.u))].sum()
-    if not without_noise:
+    sample = tail.sample
+    event = plateau_edges.nearer_edge(tail.event, sample)
+    with_noise = sample.weights[event.contains(sample.values)].sum()
+    without_noise = sample.weights[event.contains(surrogate(sample.u))].sum()
+    if with_noise == without_noise:
+        return 0.0
+    if not (with_noise and without_noise):
         return math.inf
-    return Z95 * math.sqrt(2 / len(surrogate)) * abs(math.log(tail.probability / without_noise))
+    return Z95 * math.sqrt(2 / len(surrogate)) * abs(math.log(with_noise / without_noise))
 
 
 def correct_surrogate(
@@ -123,6 +130,12 @@ def correct_surrogate(
         _CORRECTION_COV_FRACTION * target_cov,
         lambda: _MAX_CORRECTION_SAMPLES,
     )
+    if tail.event.is_on_plateau(tail.sample):
+        edge = plateau_edges.nearer_edge(tail.event, tail.sample)
+        at_edge = weighted_samples.estimate_from_sample(
+            replace(edge, probability=None), tail.sample
+        )
+        tail = replace(at_edge, event=edge)
     if not tail.probability:
         return None
     horizon = exploration.negligible_radius(size, tail.probability)

@@ -39,6 +39,10 @@ _TYPICAL_BASE_RUNS = 30  # These three only serve to forecast the number of runs
 _TYPICAL_RUNS_PER_VARIABLE = 3
 _TYPICAL_RUNS_PER_LEVEL = 15
 
+# These are heuristics too. A surrogate's own error estimate means little until runs have tested it.
+_MIN_CHECK_RUNS = 4  # If max_calls left fewer checks than this,
+_UNCHECKED_FACTOR = 10  # the interval reaches at least this factor to either side.
+
 _FAILED_RUNS_MESSAGE = (
     "Runs fail where it matters, in a way that a surrogate cannot count as failures. "
     "Use 'auto' or a sampling method."
@@ -300,7 +304,7 @@ class Kriging(Options):
         with runs.on_one_thread():
             learner.start()
             for event in events:
-                outcome = learner.learn(event, patience)
+                outcome = _learn(learner, event, patience)
                 _LOGGER.info("Learning ended after %d runs: %s", runs.count, outcome.status.value)
                 tail, sampling_note = self._final_estimate(learner, outcome)
                 tail = seen_runs.at_least_seen(tail, runs)
@@ -349,6 +353,16 @@ def envelope_with_warning(outcome: CurveOutcome) -> EnvelopeResult:
         "far off. Use 'auto' with no max_calls, or 'latin-hypercube'."
     )
     return replace(outcome.result, warnings=(warning,))
+
+
+def _learn(learner: Learner, event: Event, patience: float) -> LearningOutcome:
+    """Learn an event. If the runs end before the surrogate is checked, give it a large error."""
+    checks_before = learner.run_counts["check"]
+    outcome = learner.learn(event, patience)
+    checks = learner.run_counts["check"] - checks_before
+    if outcome.status is Status.OUT_OF_RUNS and checks < _MIN_CHECK_RUNS:
+        return replace(outcome, check_error=_UNCHECKED_FACTOR - 1)
+    return outcome
 
 
 def _check_enough_runs(runs: RunHistory) -> None:

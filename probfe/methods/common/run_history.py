@@ -112,9 +112,10 @@ class RunHistory:
             return self.response.attempt(u)
 
     def run_medians(self) -> Array:
-        """Make the first run, at the medians of the variables. It must not fail."""
-        self.u = np.zeros((1, len(self.space)))
-        self.values = self.run_checked_within(math.inf, self.u)
+        """Make the first run, at the medians of the variables. If it fails, an error is raised."""
+        medians = np.zeros((1, len(self.space)))
+        self.values = self.run_checked_within(math.inf, medians)
+        self.u = medians
         return self.values
 
     def add_training_runs(self, u: Array, step_back: bool = True) -> tuple[Array, Array]:

@@ -468,7 +468,8 @@ def _level_with_bounds(tail: TailEstimate) -> list[float]:
         estimates = np.maximum([tail.probability, tail.high, tail.low], _TINY_PROBABILITY)
         scaled = event.probability * sample.weights[members].sum() / estimates
         level, outer, inner = event.quantile(sample, scaled)
-    if members.sum() < ZERO_COUNT_BOUND:  # the tail may well hold values that no sample had
+    is_unknown = tail.high >= 1 and tail.low <= tail.probability / math.exp(_MAX_LOG_FACTOR)
+    if is_unknown or members.sum() < ZERO_COUNT_BOUND:  # the tail may hold values no sample had
         outer = -event.side * math.inf
     return [level, *sorted([outer, inner])]
 
