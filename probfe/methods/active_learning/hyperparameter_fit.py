@@ -160,10 +160,11 @@ def _standard_starts(points: Points, values: Array) -> list[Hyperparameters]:
 
     # The smooth start has short length scales for the variables with steep slopes.
     centred = points.scores - points.scores.mean(axis=0)
-    slopes = linalg.solve(
+    # Least squares also serves if a very distant run leaves the matrix singular to round-off.
+    slopes = linalg.lstsq(
         centred.T @ centred + _SLOPE_RIDGE * np.eye(size),
         centred.T @ np.arcsinh((values - median) / scale),
-    )
+    )[0]
     relative_slopes = np.abs(slopes) / (np.sqrt(np.mean(slopes**2)) or 1.0)
     typical = np.full(size, _typical_log_length(size))
     vectors = [
