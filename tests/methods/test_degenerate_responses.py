@@ -10,6 +10,7 @@ from probfe import ModelError, Normal, Study
 from probfe.limit_states.systems import System
 from probfe.methods.active_learning.gaussian_process import Points
 from probfe.methods.active_learning.hyperparameter_fit import _standard_starts
+from probfe.methods.active_learning.outputs.screening import restore_constant_entries
 from probfe.methods.common.plateau_edges import nearer_edge
 from probfe.methods.common.weighted_samples import Sample, quantile_event
 
@@ -57,8 +58,9 @@ def test_an_upper_level_just_short_of_a_cap_is_not_the_cap():
 
 
 @pytest.mark.slow
-def test_the_least_of_several_entries_has_a_plateau():
-    study = Study(lambda F, G: {"u": np.array([0, F + G - 110, 2 * (F + G - 110)])}, TWO_LOADS)
+def test_the_least_displacement_has_a_plateau_at_the_clamp():
+    shape = np.linspace(0, 1, 60) ** 4
+    study = Study(lambda F, G: {"u": shape * (F + G - 110)}, TWO_LOADS)
     result = study.distribution("min(u)", probabilities=[0.99])
     assert result.values[0] == 0
     assert result.calls < 80
@@ -81,6 +83,12 @@ def test_a_very_distant_run_leaves_the_starts_of_a_fit_finite():
     scores = np.array([[0, 0], [1, 0], [0, 1], [1e10, 1e10]])
     starts = _standard_starts(Points(scores, scores), np.arange(4.0))
     assert all(np.isfinite(start.vector).all() for start in starts)
+
+
+def test_a_clamped_node_loses_the_round_off_of_storage():
+    rows = np.array([[0, 1, 2], [0, 2, 4], [1e-6, -1, -2], [-1e-6, -2, -4]])
+    restore_constant_entries(rows, "min")
+    assert rows.tolist() == [[0, 1, 2], [0, 2, 4], [0, -1, -2], [0, -2, -4]]
 
 
 def test_the_refusal_of_an_infinite_life_names_the_remedy():

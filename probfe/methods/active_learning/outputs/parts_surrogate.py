@@ -157,6 +157,8 @@ class PartsSurrogate:
         self.values = np.vstack([self.values, values])
         for name, rows in self._table.items():
             self._table[name] = np.vstack([rows, outputs.table[name]], dtype=rows.dtype)
+        for name, reduction in self._reductions.items():
+            screening.restore_constant_entries(self._table[name], reduction)
         self._known = self._reader.known_values(self.u)
         if self._needs_screening():
             self._runs_at_screening = len(self)

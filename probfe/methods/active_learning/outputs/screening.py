@@ -26,6 +26,7 @@ _MAX_DOUBTFUL_ENTRIES = 12  # that are kept only because of their error
 _MAX_LOG_ERROR = 0.2  # A plane that fits a logarithm worse than this says little.
 _TOLERANCE = 0.01  # An entry must lead the kept ones by this much of the peak's scatter,
 _RUN_TOLERANCE = 1e-3  # or by this much in a run.
+_STORED_PRECISION = 1e-4  # of their range in a run: the values behind a peak are stored to this.
 _BLOCK_ENTRIES = 2000  # This many are handled at once, which limits the memory.
 
 _SIGNS = {"max": (1,), "min": (-1,), "range": (1, -1)}
@@ -34,6 +35,20 @@ _SIGNS = {"max": (1,), "min": (-1,), "range": (1, -1)}
 def is_long(length: int, variables: int) -> bool:
     """Return whether an output has so many entries that they are screened."""
     return length > max(_MIN_SCREENED_LENGTH, _ENTRIES_PER_VARIABLE * variables)
+
+
+def restore_constant_entries(rows: Array, reduction: str) -> None:
+    """Remove, in place, the round-off of storage from an entry that is constant and governs.
+
+    The values behind a peak are stored with few digits, and only the peak itself is exact. So a
+    clamped node shows as a peak that is repeated, and that the node stays near in every other run.
+    """
+    leaders = rows.argmax(axis=1) if reduction == "max" else rows.argmin(axis=1)
+    peaks = rows[np.arange(len(rows)), leaders]
+    distinct, first_runs, counts = np.unique(peaks, return_index=True, return_counts=True)
+    for peak, entry in zip(distinct[counts > 1], leaders[first_runs[counts > 1]], strict=True):
+        if (np.abs(rows[:, entry] - peak) <= _STORED_PRECISION * np.ptp(rows, axis=1)).all():
+            rows[:, entry] = peak
 
 
 def governing_entries(
@@ -63,7 +78,9 @@ def _may_be_greatest(curve: Array, scores: Array) -> list[int]:
     """Return the entries that are the greatest in a run, or may be at a probe."""
     peaks = curve.max(axis=1)
     leaders = np.unique(curve.argmax(axis=1))
-    kept = _cover(curve[:, leaders], leaders, [], _RUN_TOLERANCE * peaks.std(), len(leaders))
+    # A constant leader, such as a clamped node, makes a plateau that no neighbour can stand in for.
+    kept = leaders[np.ptp(curve[:, leaders], axis=0) == 0].tolist()
+    kept = _cover(curve[:, leaders], leaders, kept, _RUN_TOLERANCE * peaks.std(), len(leaders))
     planes = _Planes(scores)
     kept = planes.extend(curve, np.arange(curve.shape[1]), kept, np.inf)
 
