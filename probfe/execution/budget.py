@@ -10,7 +10,7 @@ import numpy as np
 
 from probfe.core.errors import ConvergenceError, ModelError
 from probfe.core.typing import Array
-from probfe.execution.outputs import is_about_a_flag
+from probfe.execution.outputs import is_about_a_flag, is_about_infinity
 from probfe.execution.progress import Progress
 from probfe.execution.run import Run, error_of_run
 
@@ -118,6 +118,8 @@ class RunBudget:
         # A flag in place of a margin is a mistake in the model, and no failure of the part.
         if not may_fail or is_about_a_flag(run.error or ""):
             raise error_of_run(run)
+        if is_about_infinity(run.error or ""):
+            self.warnings[f"Some runs failed only for an infinite output. {run.error}"] = None
         if self.first_failure is None:
             self.first_failure = error_of_run(run)
             _LOGGER.info("The analysis goes on after its first failed run: %s", self.first_failure)

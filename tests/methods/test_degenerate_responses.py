@@ -97,6 +97,14 @@ def test_the_refusal_of_an_infinite_life_names_the_remedy():
         study.reliability()
 
 
+def test_an_infinite_life_that_counts_as_a_failure_draws_a_warning():
+    study = Study(
+        lambda F: {"n": life(F, math.inf)}, LOAD, "n - 5e4", failed_runs="count-as-failure"
+    )
+    result = study.reliability("monte-carlo", samples=50)
+    assert any("infinite output" in text and "1e20" in text for text in result.warnings)
+
+
 def test_a_margin_that_is_never_positive_draws_a_warning():
     study = Study(lambda F: {"strain": max(F - 125, 0.0)}, LOAD, "0 - strain")
     result = study.reliability("monte-carlo", samples=200)
