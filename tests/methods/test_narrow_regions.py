@@ -181,3 +181,44 @@ def test_the_levels_of_a_distribution_share_the_extra_runs():
     study, _ = counted_study(known_margin, 3)  # A study would reuse its earlier runs.
     thorough = study.distribution("response", probabilities=[0.001, 0.999], exploration_runs=40)
     assert 25 <= thorough.calls - usual.calls <= 45
+
+
+def test_further_points_leave_no_wide_gap_in_one_variable():
+    design = exploration_design.ExplorationDesign(Space(normals(1)), 1e-4, known_margin)
+    points = design.choose_for_bands(np.zeros((1, 1)), 40, seed=0)
+    centres = np.r_[np.linspace(-3, -1.1, 40), np.linspace(1.1, 3, 40)]
+    assert len(points) < 30
+    assert np.abs(points - centres).min(axis=0).max() < 0.25
+
+
+def test_further_points_in_many_variables_are_only_those_that_can_be_spared():
+    design = exploration_design.ExplorationDesign(Space(normals(10)), 1e-4, known_margin)
+    usual = design.choose(np.zeros((1, 10)), 4, seed=0)
+    assert len(design.choose_for_bands(usual, 0, seed=0)) == 0
+    assert len(design.choose_for_bands(usual, 5, seed=0)) == 5
+
+
+@pytest.mark.slow
+def test_a_likely_band_in_one_variable_is_found():
+    study, _ = counted_study(lambda u: known_margin(u) - 4 * (1.5 < u[0] < 1.8), 1)
+    result = study.reliability()
+    exact = special.ndtr(-1.5) - special.ndtr(-1.8) + special.ndtr(-BETA)
+    assert result.pf == pytest.approx(exact, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_mode_that_cannot_be_reached_is_not_pursued():
+    points = []
+
+    def model(x0, x1):
+        points.append((x0, x1))
+        return {"a": x0, "b": x1}
+
+    modes = {"near": "3 - a", "far": "16 - b"}
+    result = Study(model, normals(2), modes, system="near | far").reliability()
+    assert result.pf == pytest.approx(special.ndtr(-3), rel=0.05)
+    assert result.modes["far"] < 1e-9
+    assert np.abs(points).max() < 8
+    assert "1.5 to 3.0 out" in " ".join(result.notes)
+    assert "only roughly" in " ".join(result.notes)
+    assert not result.warnings

@@ -9,7 +9,8 @@ A hidden region of standard normal space is taken to have one of three shapes:
 - A *corner*, in which two variables are both beyond a limit.
 
 Many regions of each shape are drawn at random, and those that hold an earlier run are dropped.
-Points are then chosen greedily, each to lie in as many of the rest as it can.
+Points are then chosen greedily, each to lie in as many of the rest as it can. If runs can be spared,
+further points are chosen in the same way for the bands alone.
 """
 
 import math
@@ -34,6 +35,11 @@ _MIN_BETA = 1.5  # Bands reach at least this far, however likely the event is.
 _CORNER_DISTANCES = (0.6, 1.0)  # as multiples of the reliability index
 _CORNER_WEIGHT = 0.5  # against one for a half-space or a band
 _DENSE_BAND_SHARE = 0.25  # This share of the bands depends on all the variables.
+
+# The further points for bands alone. These are heuristics too.
+_NEAREST_FURTHER_BAND = 1.0  # With few variables, no other run may have come this near the origin.
+_WANTED_BAND_SHARE = 0.97  # No point is added once this share of the bands is met.
+_NOTABLE_BAND_SHARE = 0.05  # A point that meets this share is worth a run, even with none to spare.
 
 
 def band_distances(probability: float) -> tuple[float, float]:
@@ -103,6 +109,40 @@ class ExplorationDesign:
             chosen = np.vstack([chosen, candidates[rows]])
         return chosen
 
+    def choose_for_bands(self, safe_u: Array, spare_runs: int, seed: int) -> Array:
+        """Choose points for the bands that hold none of `safe_u`, until nearly all are met.
+
+        There are more than `spare_runs` points only while each meets a notable share of the bands.
+        A band counts by the logarithm of the factor by which it would multiply the probability.
+        """
+        generator = np.random.default_rng([seed, len(safe_u)])
+        nearest, farthest = band_distances(self.probability)
+        nearest = min(nearest, _NEAREST_FURTHER_BAND)
+        normals = self._normals(_DENSE_BAND_SHARE, generator)
+        centres = generator.uniform(nearest, farthest, len(normals))
+        widths = generator.uniform(*_BAND_WIDTHS, len(normals))
+        probabilities = special.ndtr(widths / 2 - centres) - special.ndtr(-widths / 2 - centres)
+        weights = np.log1p(probabilities / self.probability)
+        weights[self.known(centres[:, None] * normals)] = 0
+        candidates = self._candidates(generator)
+        if len(candidates) == 0 or not weights.any():
+            return safe_u[:0]
+        weights /= weights.sum()
+
+        u = np.vstack([candidates, safe_u])
+        holds = _in_bands(u, normals, centres, self._visible_shares(u) * widths)
+        unmet = ~holds[len(candidates) :].any(axis=0)
+        covers = holds[: len(candidates), unmet].astype(np.float32)
+        weights = weights[unmet].astype(np.float32)
+        rows: list[int] = []
+        while weights.sum() > 1 - _WANTED_BAND_SHARE:
+            gains = covers @ weights
+            if not gains.any() or (len(rows) >= spare_runs and gains.max() < _NOTABLE_BAND_SHARE):
+                break
+            rows.append(int(gains.argmax()))
+            weights *= 1 - covers[rows[-1]]
+        return candidates[rows]
+
     def known(self, u: Array) -> Array:
         """Return whether each point is already expected inside the event."""
         return self.margins(u) <= 0
@@ -110,6 +150,9 @@ class ExplorationDesign:
     @property
     def _reach(self) -> float:
         return exploration.hidden_region_distance(self.probability)
+
+    def _visible_shares(self, u: Array) -> Array:
+        return visible_shares(self.margins(u), self.margins(0 * u[:1])[0])
 
     def _candidates(self, generator: np.random.Generator) -> Array:
         """Draw points outside the known region, of three kinds.
@@ -173,8 +216,8 @@ class ExplorationDesign:
         likeliest = (2 * nearest + farthest) / 3
         centres = generator.triangular(nearest, likeliest, farthest, len(normals))
         widths = generator.uniform(*_BAND_WIDTHS, len(normals)) / narrowing
-        visible = visible_shares(self.margins(u), self.margins(0 * u[:1])[0])
-        return _in_bands(u, normals, centres, visible * widths), centres[:, None] * normals
+        holds = _in_bands(u, normals, centres, self._visible_shares(u) * widths)
+        return holds, centres[:, None] * normals
 
     def _corners(self, u: Array, generator: np.random.Generator) -> tuple[Array, Array]:
         size = len(self.space)

@@ -12,6 +12,7 @@ Once a run is in the event, bisection toward the origin finds where the region b
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,8 @@ class FollowUp:
         self._has_reset_variables = False
         #: The points that were run, apart from those of the finite differences.
         self.points = [hint.u]
+        #: Whether the first tangent plane led straight to the region, as for a second hot spot.
+        self.is_plane = False
 
     def find_region(self) -> Array | None:
         """Return the nearest point found of the hidden region, or None if it does not matter."""
@@ -94,10 +97,16 @@ class FollowUp:
                 return None
         return self._current.u
 
+    def find_start_on_ray(self) -> Array:
+        """Return where the event begins between the origin and a hint that is in the event."""
+        with suppress(_NoRun):
+            self._bisect_inward()
+        return self._current.u
+
     def _approach(self) -> bool:
         """Move toward the region's design point. Return whether the region matters."""
         is_near = False
-        for _ in range(_MAX_STEPS):
+        for step_number in range(_MAX_STEPS):
             start = self._current
             gradient = self._gradient()
             if not gradient.any():
@@ -110,10 +119,13 @@ class FollowUp:
                 start.margin > 0 or start.u @ start.u < (distance + _MIN_MOVE) ** 2
             ):
                 return False
+            if start.margin > 0 and self._expected(design_point[None])[0] <= 0:
+                return False  # The hint is a far part of a known region, which was badly predicted.
 
             if self._move_to_ray(design_point):
                 has_settled = np.linalg.norm(self._current.u - start.u) < _MIN_MOVE
                 if self._current.margin <= 0 and (is_near or has_settled):
+                    self.is_plane = step_number == 0
                     return is_near
                 continue
             self._reset_variables()

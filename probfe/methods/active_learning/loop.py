@@ -14,19 +14,20 @@ costs no more than a likely one.
 import logging
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum
 from functools import partial
 
 import numpy as np
-from scipy import stats
 
 from probfe.core.typing import Array
 from probfe.methods.active_learning.acquisition import EventTracker, SurrogateEstimate
 from probfe.methods.active_learning.failed_runs import FailedRunReview
+from probfe.methods.active_learning.initial_design import initial_design
 from probfe.methods.active_learning.interfaces import Surrogate
 from probfe.methods.active_learning.missed_regions import Explorer, RegionSearch
 from probfe.methods.active_learning.outputs import choose_surrogate
+from probfe.methods.active_learning.progress import Progress
 from probfe.methods.common import weighted_samples
 from probfe.methods.common.gaussian_mixture import Mixture
 from probfe.methods.common.run_history import RunHistory
@@ -43,10 +44,8 @@ NOT_FOUND_BOUND = 1e-9
 DEFAULT_COV = 0.03
 _DISCONTINUOUS_COV = 0.035  # With noise or a classifier, the runs grow as its inverse square.
 
-# The start.
-_EXTRA_SQUARED_RADIUS = 7  # In n variables, the first runs lie at a radius of sqrt(n + 7).
-_OPPOSITE_POINTS = 4  # This many of them are mirrored through the origin,
-_OPPOSITE_SCALES = (0.6, 1.1)  # and scaled by a random factor in this range.
+# A failure mode with less than this share of the system's probability is only roughly estimated.
+_NEGLIGIBLE_MODE_SHARE = 1e-4
 
 # The refinement.
 _RUNS_PER_BATCH_POINT = 14  # By default, a batch has one point for every 14 runs so far.
@@ -92,35 +91,6 @@ class LearningOutcome:
     check_error: float = 0.0
 
 
-@dataclass
-class _Progress:
-    """The state of the learning of one event."""
-
-    #: The surrogate is given up after this many runs for the event.
-    run_limit: float
-    #: The number of the surrogate's runs that do not count toward that limit.
-    uncounted_runs: int
-    #: The number of runs that had failed at the start, or at the last review.
-    earlier_failed_runs: int
-    #: The probability for which the last exploration was made.
-    explored_probability: float = math.inf
-    #: The count of runs by which the surrogate must have begun to learn a band that was found.
-    band_deadline: float = math.inf
-    #: The count of runs at which the runs may next be searched for hints.
-    next_hint_search: int = 0
-    #: The error from each round of checks that still vouches for the surrogate.
-    check_errors: list[float] = field(default_factory=list)
-
-    def needs_exploration(self, probability: float) -> bool:
-        """Return whether the event is so much rarer that regions farther out could matter."""
-        return (probability or NOT_FOUND_BOUND) < self.explored_probability / 2
-
-    def allow_for_new_region(self, runs: int) -> None:
-        """Void the checks, and leave at least half of the limit after this many runs."""
-        self.check_errors.clear()
-        self.uncounted_runs = max(self.uncounted_runs, runs - int(self.run_limit / 2))
-
-
 class Learner:
     """A surrogate, and the choice of the runs that improve it. It can learn several events."""
 
@@ -146,6 +116,7 @@ class Learner:
         self.run_counts = Counter(dict.fromkeys(("start", "refine", "explore", "check"), 0))
         self._batch = batch
         self._size = len(runs.space)
+        self._first_estimate: SurrogateEstimate | None = None
 
     @property
     def surrogate(self) -> Surrogate:
@@ -165,7 +136,7 @@ class Learner:
 
     def start(self) -> None:
         """Fit the surrogate to the medians and to the first design."""
-        design = _initial_design(self._size, self.generator)
+        design = initial_design(self._size, self.generator)
         at_medians = self.runs.run_medians()
         self.run_counts["start"] += 1
         u, values = self._run("start", design)
@@ -178,7 +149,8 @@ class Learner:
         """
         self.failed_runs.begin(event)
         run_limit = patience * _run_limit(self._size)
-        progress = _Progress(run_limit, len(self.surrogate), len(self.runs.failed))
+        negligible = self._negligible_probability(event)
+        progress = Progress(run_limit, len(self.surrogate), len(self.runs.failed), negligible)
         while True:
             tracker = EventTracker(self.surrogate, event, self.generator)
             outcome = self._learn_until_review(tracker, progress)
@@ -186,14 +158,26 @@ class Learner:
                 continue
             if outcome.status is not Status.INTERRUPTED:
                 self.failed_runs.weigh_region(outcome.estimate, is_final=True)
+                self._first_estimate = self._first_estimate or outcome.estimate
+                self.explorer.has_negligible_mode |= _is_below(outcome.estimate, negligible)
                 return outcome
 
-    def _learn_until_review(self, tracker: EventTracker, progress: _Progress) -> LearningOutcome:
+    def _negligible_probability(self, event: Event) -> float:
+        """Return the probability below which a mode is negligible, or zero for any other event."""
+        first = self._first_estimate
+        if first is None or event.system is first.event.system:
+            return 0.0
+        system_probability = first.probability if first.event.side > 0 else 1 - first.probability
+        return max(_NEGLIGIBLE_MODE_SHARE * system_probability, NOT_FOUND_BOUND)
+
+    def _learn_until_review(self, tracker: EventTracker, progress: Progress) -> LearningOutcome:
         """Refine, check and explore until there is a reason to stop, or to review failed runs."""
         while True:
             estimate = self._estimate(tracker)
             status = self._stopping_status(estimate, progress)
-            needs_exploration = progress.needs_exploration(estimate.probability)
+            needs_exploration = progress.needs_exploration(
+                _probability_to_explore(estimate, progress)
+            )
             if self.runs.remaining < 1 and (needs_exploration or status is not Status.CONVERGED):
                 return LearningOutcome(estimate, tracker.density, Status.OUT_OF_RUNS)
             if self._needs_review(estimate, progress):
@@ -213,7 +197,7 @@ class Learner:
                 check_error = progress.check_errors[-1] if progress.check_errors else 0.0
                 return LearningOutcome(estimate, tracker.density, status, check_error)
 
-    def _needs_review(self, estimate: SurrogateEstimate, progress: _Progress) -> bool:
+    def _needs_review(self, estimate: SurrogateEstimate, progress: Progress) -> bool:
         """Return whether many runs have failed, or the surrogate has just lost its classifier."""
         self.failed_runs.weigh_region(estimate, is_final=False)
         if estimate.surrogate is not self.surrogate:
@@ -222,7 +206,7 @@ class Learner:
         unreviewed = min(new_failed_runs, self.failed_runs.unreviewed)
         return estimate.probability > 0 and unreviewed > _TOLERATED_FAILED_RUNS
 
-    def _review_failed_runs(self, estimate: SurrogateEstimate, progress: _Progress) -> bool:
+    def _review_failed_runs(self, estimate: SurrogateEstimate, progress: Progress) -> bool:
         """Follow the runs that have failed. Return whether they show a further region to learn."""
         if not self.failed_runs.unreviewed:
             return False
@@ -258,8 +242,10 @@ class Learner:
             return True
         return bool(event.contains(self.runs.values).any())
 
-    def _stopping_status(self, estimate: SurrogateEstimate, progress: _Progress) -> Status | None:
+    def _stopping_status(self, estimate: SurrogateEstimate, progress: Progress) -> Status | None:
         """Return the reason to stop refining and checking, or None to go on."""
+        if _is_below(estimate, progress.negligible_probability):
+            return Status.CONVERGED if estimate.probability else Status.NOT_FOUND
         event_runs = len(self.surrogate) - progress.uncounted_runs
         if not estimate.probability and not self._has_run_inside(estimate.event):
             has_searched_enough = event_runs > _BASE_SEARCH_RUNS + 2 * self._size
@@ -277,7 +263,7 @@ class Learner:
             return Status.STALLED
         return None
 
-    def _required_checks(self, progress: _Progress) -> int:
+    def _required_checks(self, progress: Progress) -> int:
         """Return how many rounds of checks the surrogate must pass."""
         if self.surrogate.has_kinks:
             # Pieces can fit the runs exactly, and still have a border in the wrong place.
@@ -286,7 +272,7 @@ class Learner:
             return 1
         return 2
 
-    def _improve(self, estimate: SurrogateEstimate, progress: _Progress) -> bool:
+    def _improve(self, estimate: SurrogateEstimate, progress: Progress) -> bool:
         """Refine the surrogate, or check it if it seems accurate. Return whether to go on."""
         if estimate.error > self._tolerance:
             return self._refine(estimate, progress)
@@ -297,7 +283,7 @@ class Learner:
             progress.check_errors.append(check_error)
         return True
 
-    def _refine(self, estimate: SurrogateEstimate, progress: _Progress) -> bool:
+    def _refine(self, estimate: SurrogateEstimate, progress: Progress) -> bool:
         """Add the runs that most reduce the error. Return whether any could be made."""
         count = self._batch or max(1, len(self.surrogate) // _RUNS_PER_BATCH_POINT)
         count_before = self.runs.count
@@ -342,9 +328,9 @@ class Learner:
             return None
         return min(float(np.sqrt(np.mean(effects**2))), self._tolerance)
 
-    def _explore(self, estimate: SurrogateEstimate, progress: _Progress) -> None:
+    def _explore(self, estimate: SurrogateEstimate, progress: Progress) -> None:
         """Search for missed regions. A new one voids the checks, and earns more runs."""
-        probability = estimate.probability or NOT_FOUND_BOUND
+        probability = _probability_to_explore(estimate, progress)
         progress.explored_probability = probability
         run_model = partial(self._run, "explore")
         search = RegionSearch(estimate.event, probability, self.surrogate, self.runs, run_model)
@@ -355,7 +341,7 @@ class Learner:
             if self.explorer.wants_another_search:
                 progress.explored_probability = math.inf
 
-    def _follows_hint(self, estimate: SurrogateEstimate, progress: _Progress) -> bool:
+    def _follows_hint(self, estimate: SurrogateEstimate, progress: Progress) -> bool:
         """Look for runs that contradict the others, if the surrogate is far from converging.
 
         Return whether they led to a new region. Refinement would seldom find that region.
@@ -373,7 +359,7 @@ class Learner:
         self._limit_runs_for_band(progress)
         return True
 
-    def _limit_runs_for_band(self, progress: _Progress) -> None:
+    def _limit_runs_for_band(self, progress: Progress) -> None:
         if self.explorer.has_found_band:
             progress.band_deadline = min(progress.band_deadline, self.runs.count + _BAND_RUNS)
 
@@ -399,20 +385,17 @@ class Learner:
         return evaluated, values
 
 
+def _probability_to_explore(estimate: SurrogateEstimate, progress: Progress) -> float:
+    """Return the probability that decides how far out the exploration goes."""
+    return max(estimate.probability, progress.negligible_probability) or NOT_FOUND_BOUND
+
+
+def _is_below(estimate: SurrogateEstimate, probability: float) -> bool:
+    """Return whether failure is rarer than this, even allowing for the surrogate's uncertainty."""
+    upper = max(estimate.probability, float(estimate.expected_weights.sum()))
+    return estimate.event.side > 0 and upper < probability
+
+
 def _run_limit(size: int) -> int:
     """Return the runs after which a surrogate in `size` variables is unlikely to converge."""
     return _BASE_RUN_LIMIT + _RUNS_PER_LEADING_VARIABLE * min(size, _LEADING_VARIABLES) + 2 * size
-
-
-def _initial_design(size: int, generator: np.random.Generator) -> Array:
-    """Return the corners of a regular simplex, turned at random, and a few opposite points."""
-    rotation = stats.ortho_group.rvs(size + 1, random_state=generator)
-    # The rows are the corners of a simplex in size + 1 dimensions. Project them on its own plane.
-    corners = rotation - rotation.mean(axis=0)
-    corners = corners @ np.linalg.svd(corners).Vh[:size].T
-    corners *= math.sqrt(size + _EXTRA_SQUARED_RADIUS) / np.linalg.norm(corners[0])
-    if size == 1:  # The two corners are opposite already.
-        return corners
-    opposite = -corners[:_OPPOSITE_POINTS]
-    scales = generator.uniform(*_OPPOSITE_SCALES, (len(opposite), 1))
-    return np.vstack([corners, opposite * scales])

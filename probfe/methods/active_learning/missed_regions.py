@@ -29,7 +29,8 @@ _LOGGER = logging.getLogger(__name__)
 
 # These are heuristics, chosen on benchmarks/problems.json. Distances are in standard normal space.
 _BAND_POINTS = 4  # The first exploration has this many more points than half-spaces would need,
-_POINTS_AFTER_SURPRISE = 8  # and the one after a new region was found has this many more.
+_POINTS_AFTER_SURPRISE = 8  # and the one after a band was found has this many more.
+_AFFORDABLE_RUNS = 50  # A study with fewer runs can spare the rest for bands.
 _RESERVED_RUNS = 20  # Under max_calls, extra runs leave this many, and two for each variable.
 _MAX_FOLLOW_UPS = 3  # in one search
 _SAME_REGION = (
@@ -61,6 +62,10 @@ class Explorer:
     regions: list[Array] = field(default_factory=list)
     #: Whether the last search found a region that ends a little farther out, as a band does.
     has_found_band: bool = False
+    #: Whether the last search showed that the response hides regions, so that more may be hidden.
+    wants_another_search: bool = False
+    #: Whether a failure mode was too rare to be learnt and explored as the system is.
+    has_negligible_mode: bool = False
     _further_points: int = 0
     _has_been_surprised: bool = False
     #: The number of extra runs that were made, or None before the first exploration.
@@ -72,42 +77,77 @@ class Explorer:
 
     def explore(self, search: "RegionSearch") -> bool:
         """Make a search. Return whether it showed the surrogate a new region."""
-        has_found = search.explore(self)
-        if has_found and not self._has_been_surprised:
-            self._has_been_surprised = True
+        self.has_found_band = False
+        design = search.design()
+        usual = self._usual_points(design, search.event, search.runs)
+        has_found = search.explore(self, np.vstack([usual, *self.leads]), usual[:0])
+        self.leads.clear()
+        if self._has_been_surprised or not has_found:  # If not, the next search makes these runs.
+            extra = self._extra_points(design, search.event, search.runs, for_bands=True)
+            if len(extra):
+                has_found |= search.explore(self, extra[:0], extra)
+        self.wants_another_search = has_found and not self._has_been_surprised
+        self._has_been_surprised |= has_found
+        if self.wants_another_search and self.has_found_band:
             self._further_points = _POINTS_AFTER_SURPRISE
         return has_found
-
-    @property
-    def wants_another_search(self) -> bool:
-        """Whether the response has just shown that it hides regions, so that more may be hidden."""
-        return self._has_been_surprised and self._further_points > 0
 
     def choose_points(
         self, design: ExplorationDesign, event: Event, runs: RunHistory
     ) -> tuple[Array, Array]:
-        """Return the usual exploration points, and the extra ones that the user asked for.
+        """Return the usual exploration points, and the extra ones that the user asked for."""
+        usual = self._usual_points(design, event, runs)
+        return usual, self._extra_points(design, event, runs, planned=usual)
 
-        The extra ones are chosen only once, and later events make use of the same runs.
-        """
+    def _usual_points(self, design: ExplorationDesign, event: Event, runs: RunHistory) -> Array:
+        """Return the points that look for regions of all shapes."""
         if runs is not self._runs:  # the first search, or the first without gradients
             self._further_points = _BAND_POINTS
+        self._runs = runs
         safe_u = runs.u[~event.contains(runs.values)]
         usual = design.choose(safe_u, self._further_points, self.seed)
         self._further_points = 0
-        extra = usual[:0]
+        if not self._is_one_mode(event):
+            self._points += list(usual[: int(min(len(usual), runs.remaining))])
+            # The note is of the widest range that was searched.
+            if design.probability <= self._probability:
+                self._probability = design.probability
+                self._event = event
+        return usual
+
+    def _extra_points(
+        self,
+        design: ExplorationDesign,
+        event: Event,
+        runs: RunHistory,
+        planned: Array | None = None,
+        for_bands: bool = False,
+    ) -> Array:
+        """Return the points for the bands that are left, if wanted, and those of the user's option.
+
+        `planned` points are yet to be run. The user's points are chosen only once, and later events
+        make use of the same runs.
+        """
+        extra = runs.u[:0]
+        if self._is_one_mode(event):
+            return extra
+        planned = extra if planned is None else planned
+        earlier = np.vstack([runs.u[~event.contains(runs.values)], planned])
+        affordable = max(runs.remaining - len(planned) - _RESERVED_RUNS - 2 * len(runs.space), 0)
+        if for_bands:
+            extra = design.choose_for_bands(earlier, _AFFORDABLE_RUNS - runs.count, self.seed)
+            extra = extra[: int(min(len(extra), affordable))]
         if self._extra_runs_made is None:
-            affordable = runs.remaining - len(usual) - _RESERVED_RUNS - 2 * len(runs.space)
-            count = int(max(min(self.extra_runs, affordable), 0))
-            extra = design.choose_count(np.vstack([safe_u, usual]), count, self.seed)
-            self._extra_runs_made = len(extra)
-        self._points += [*usual[: int(min(len(usual), runs.remaining))], *extra]
-        self._runs = runs
-        # The note is of the widest range that was searched.
-        if design.probability <= self._probability:
-            self._probability = design.probability
-            self._event = event
-        return usual, extra
+            count = int(min(self.extra_runs, affordable - len(extra)))
+            asked_for = design.choose_count(np.vstack([earlier, extra]), count, self.seed)
+            self._extra_runs_made = len(asked_for)
+            extra = np.vstack([extra, asked_for])
+        self._points += list(extra)
+        return extra
+
+    def _is_one_mode(self, event: Event) -> bool:
+        """Return whether an event is one mode of the system that was explored first."""
+        return self._event is not None and event.system is not self._event.system
 
     def notes(self) -> list[str]:
         """Say, for the result's notes, what was explored."""
@@ -126,13 +166,16 @@ class Explorer:
         remedy = "exploration_runs adds runs to this search"
         if (self._extra_runs_made or 0) < self.extra_runs:
             remedy = f"only {self._extra_runs_made} of the exploration_runs could be made"
-        return [
+        notes = [
             f"{len(points)} run(s) looked for other failure regions, with variables up to "
             f"{farthest:.1f} standard deviations from their medians",
             f"a narrow region can still be missed: a resonance {_NOTED_WIDTH} standard deviations "
             f"wide, {nearest_band:.1f} to {farthest_band:.1f} out, would have been met with a "
             f"chance of about {percent} %; {remedy}",
         ]
+        if self.has_negligible_mode:
+            notes.append("a failure mode that is negligible was estimated only roughly")
+        return notes
 
 
 @dataclass(frozen=True)
@@ -152,12 +195,13 @@ class RegionSearch:
         """The distance from the origin within which a missed region would matter."""
         return exploration.hidden_region_distance(self.probability)
 
-    def explore(self, explorer: Explorer) -> bool:
-        """Run the exploration points. Return whether they showed the surrogate a new region."""
-        design = ExplorationDesign(self.runs.space, self.probability, self._predicted_margins)
-        usual, extra = explorer.choose_points(design, self.event, self.runs)
-        u, values = self.run_model(np.vstack([usual, *explorer.leads]))
-        explorer.leads.clear()
+    def design(self) -> ExplorationDesign:
+        """Return the design that chooses this search's points."""
+        return ExplorationDesign(self.runs.space, self.probability, self._predicted_margins)
+
+    def explore(self, explorer: Explorer, usual: Array, extra: Array) -> bool:
+        """Run exploration points. Return whether they showed the surrogate a new region."""
+        u, values = self.run_model(usual)
         extra_u, extra_values = self.run_model(extra)
         # Many extra runs would slow the surrogate, so it gets only a few that contradict it.
         rows = self._unexpectedly_inside(extra_u, extra_values)[:_MAX_FOLLOW_UPS]
@@ -185,6 +229,7 @@ class RegionSearch:
         """Follow the hints among the runs so far. Return whether they led to a new region."""
         if getattr(self.surrogate, "learns_from_far_runs", False):
             return False
+        explorer.has_found_band = False
         points = self._follow_hints(explorer)
         self._add_runs(points)
         return bool(points)
@@ -217,7 +262,7 @@ class RegionSearch:
             if hints.rows_among(hint.u[None], np.array(followed))[0]:
                 continue
             followed.append(hint.u)
-            if any(_is_beyond(hint.u, region) for region in regions):
+            if any(_is_beyond(hint.u, region) for region in regions) or self._is_at_kink(hint):
                 continue
             attempts += 1
             first_run = len(self.runs.u)
@@ -228,16 +273,45 @@ class RegionSearch:
                 self.run_model,
                 self.surrogate.is_discontinuous,
             )
-            region = search.find_region()
+            is_wide = self._is_in_wide_region(hint)
+            region = search.find_start_on_ray() if is_wide else search.find_region()
             _LOGGER.debug("A hint with a margin of %.3g led to the region %s", hint.margin, region)
             if region is not None:
                 regions.append(region)
                 near = self._is_near(np.array(search.points))
                 points += [region, *np.array(search.points)[near]]
+                if not is_wide and self._ends_outward(region):
+                    explorer.has_found_band = True
+                elif search.is_plane:
+                    # These runs fix the plane, which refinement would take many runs to learn.
+                    points += [hint.u, *self.runs.u[first_run:]]
             followed += list(self.runs.u[first_run:])
         explorer.regions += regions
-        explorer.has_found_band = any(self._ends_outward(region) for region in regions)
         return points
+
+    def _is_at_kink(self, hint: hints.Hint) -> bool:
+        """Return whether a piece of the surrogate explains a hint, and goes on beyond it."""
+        if not (self.surrogate.has_kinks and hints.rows_among(hint.u[None], self.surrogate.u)[0]):
+            return False
+        u = np.outer([1, _OUTWARD_FACTOR], hint.u)
+        at_hint, beyond = hint.expected(u) - self._predicted_margins(u)
+        return bool(beyond > at_hint > 0)
+
+    def _is_in_wide_region(self, hint: hints.Hint) -> bool:
+        """Return whether a hint is in the event, has weight, and is in no band. It may take a run.
+
+        The run lies well beyond the hint. The known region may hold it too, so it must also fall
+        short of the expected margin by as much as the hint does.
+        """
+        if hint.margin > 0 or not hint.u.any() or not self._is_near(hint.u[None])[0]:
+            return False
+        beyond = band_sampling.point_beyond_band(hint.u)[None]
+        u, values = self.run_model(beyond)
+        if not np.array_equal(u, beyond):
+            return False
+        margin = hints.margins(self.event, values)[0]
+        at_hint, at_beyond = hint.expected(np.vstack([hint.u, beyond])) - [hint.margin, margin]
+        return bool(margin <= 0 and at_beyond >= at_hint)
 
     def _ends_outward(self, region: Array) -> bool:
         """Run a point well beyond the start of a region. Return whether it is safe."""
@@ -293,11 +367,14 @@ class RegionSearch:
 
             start = u
             u = _next_point(start, margins[0], gradient, self.event.contains(values)[0])
+            is_near = np.linalg.norm(u) < self._reach + _REACH_ALLOWANCE
+            if gradient.any() and is_near and self._is_predicted_inside(u[None])[0]:
+                return  # The point is a far part of a known region, which was badly predicted.
             is_in_range = self._reach < np.linalg.norm(u) < 2 * np.linalg.norm(start)
             if np.linalg.norm(u - start) < _MIN_MOVE or not is_in_range:
                 break
 
-        if np.linalg.norm(u) < self._reach + _REACH_ALLOWANCE or not gradient.any():
+        if is_near or not gradient.any():
             self.run_model(_OVERSHOOT * u[None])
             self.surrogate.add(self.runs.u[first_run:], self.runs.values[first_run:])
 
