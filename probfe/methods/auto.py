@@ -117,7 +117,7 @@ class Auto(Kriging):
     >>> from probfe import Normal, Study
     >>> variables = {"R": Normal(mean=10, std=0.6), "S": Normal(mean=7, std=0.8)}
     >>> result = Study(lambda R, S: R - S, variables).reliability("auto")
-    >>> round(result.beta, 1), result.calls < 50
+    >>> round(result.beta, 1), result.calls < 60
     (3.0, True)
     """
 

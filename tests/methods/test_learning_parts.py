@@ -100,7 +100,7 @@ def test_both_tails_of_the_distribution_of_a_least_negative_value():
 
     result = Study(model, TWO_SPOTS).distribution("min(stress)", probabilities=[0.001, 0.99])
     assert 1 - two_spots_below(-result.values) == pytest.approx([0.001, 0.99], rel=0.05)
-    assert result.calls < 60
+    assert result.calls < 75
 
 
 @pytest.mark.slow

@@ -3,7 +3,8 @@
 The methods "kriging" and "auto" share this package. From the top down, its modules are:
 
 - `kriging`: the method, which turns a study's question into events and assembles the result.
-- `loop`: which runs to make for one event, and when to stop.
+- `loop`: which runs to make for one event, and when to stop. It begins with `initial_design`, and
+  keeps its state in `progress`.
 - `acquisition`: the event's probability on the surrogate, its error, and the best next runs.
 - `missed_regions`: the search for failure regions that the surrogate does not show. It uses
   `exploration_design` to place runs, `hints` and `follow_up` to pursue a surprising one, and

@@ -9,8 +9,8 @@ A hidden region of standard normal space is taken to have one of three shapes:
 - A *corner*, in which two variables are both beyond a limit.
 
 Many regions of each shape are drawn at random, and those that hold an earlier run are dropped.
-Points are then chosen greedily, each to lie in as many of the rest as it can. If runs can be spared,
-further points are chosen in the same way for the bands alone.
+Points are then chosen greedily, each to lie in as many of the rest as it can. If runs can be
+spared, further points are chosen in the same way for the bands alone.
 """
 
 import math
@@ -39,7 +39,8 @@ _DENSE_BAND_SHARE = 0.25  # This share of the bands depends on all the variables
 # The further points for bands alone. These are heuristics too.
 _NEAREST_FURTHER_BAND = 1.0  # With few variables, no other run may have come this near the origin.
 _WANTED_BAND_SHARE = 0.97  # No point is added once this share of the bands is met.
-_NOTABLE_BAND_SHARE = 0.05  # A point that meets this share is worth a run, even with none to spare.
+_FEW_VARIABLES = 2  # With no more variables than this, the half-spaces take very few points,
+_NOTABLE_BAND_SHARE = 0.05  # so one that meets this share is worth a run, even with none to spare.
 
 
 def band_distances(probability: float) -> tuple[float, float]:
@@ -112,9 +113,12 @@ class ExplorationDesign:
     def choose_for_bands(self, safe_u: Array, spare_runs: int, seed: int) -> Array:
         """Choose points for the bands that hold none of `safe_u`, until nearly all are met.
 
-        There are more than `spare_runs` points only while each meets a notable share of the bands.
+        There are more than `spare_runs` points only in few variables, while each meets many bands.
         A band counts by the logarithm of the factor by which it would multiply the probability.
         """
+        has_few_variables = len(self.space) <= _FEW_VARIABLES
+        if spare_runs <= 0 and not has_few_variables:
+            return safe_u[:0]
         generator = np.random.default_rng([seed, len(safe_u)])
         nearest, farthest = band_distances(self.probability)
         nearest = min(nearest, _NEAREST_FURTHER_BAND)
@@ -137,7 +141,8 @@ class ExplorationDesign:
         rows: list[int] = []
         while weights.sum() > 1 - _WANTED_BAND_SHARE:
             gains = covers @ weights
-            if not gains.any() or (len(rows) >= spare_runs and gains.max() < _NOTABLE_BAND_SHARE):
+            is_notable = has_few_variables and gains.max() >= _NOTABLE_BAND_SHARE
+            if not gains.any() or (len(rows) >= spare_runs and not is_notable):
                 break
             rows.append(int(gains.argmax()))
             weights *= 1 - covers[rows[-1]]
