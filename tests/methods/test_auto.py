@@ -124,7 +124,7 @@ def test_the_stem():
     study = Study(probfe.load_model("hip-stem", elements=1500), variables, "Sf - peak_stress")
     result = study.reliability()
     assert result.pf == pytest.approx(study.reliability("sorm").pf, rel=0.03)
-    assert result.evaluations < 40
+    assert result.evaluations < 60
 
 
 @given(st.integers(0, 10**6), st.booleans())

@@ -82,8 +82,11 @@ class FollowUp:
         self._has_reset_variables = False
         #: The points that were run, apart from those of the finite differences.
         self.points = [hint.u]
-        #: Whether the first tangent plane led straight to the region, as for a second hot spot.
+        #: Whether the first tangent plane led straight to the region, and no jump was met on the
+        #: way in. This is so for a second hot spot.
         self.is_plane = False
+        self._slopes = np.zeros_like(hint.u)  # These two describe that plane.
+        self._design_point = np.zeros_like(hint.u)
 
     def find_region(self) -> Array | None:
         """Return the nearest point found of the hidden region, or None if it does not matter."""
@@ -126,6 +129,8 @@ class FollowUp:
                 has_settled = np.linalg.norm(self._current.u - start.u) < _MIN_MOVE
                 if self._current.margin <= 0 and (is_near or has_settled):
                     self.is_plane = step_number == 0
+                    self._slopes = gradient
+                    self._design_point = design_point
                     return is_near
                 continue
             self._reset_variables()
@@ -213,6 +218,8 @@ class FollowUp:
                 inside = distance
             else:
                 outside = distance
+                on_plane = self._slopes @ (run.u - self._design_point)
+                self.is_plane &= bool(run.margin < on_plane + self._least_shortfall)
             if inside - outside <= _RESOLUTION:
                 return
             distance = (inside + outside) / 2
