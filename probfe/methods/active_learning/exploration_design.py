@@ -35,6 +35,8 @@ _MIN_BETA = 1.5  # Bands reach at least this far, however likely the event is.
 _CORNER_DISTANCES = (0.6, 1.0)  # as multiples of the reliability index
 _CORNER_WEIGHT = 0.5  # against one for a half-space or a band
 _DENSE_BAND_SHARE = 0.25  # This share of the bands depends on all the variables.
+# In more variables, a point that suits bands lies in few half-spaces, so those keep their own.
+_MAX_VARIABLES_FOR_JOINT_CHOICE = 10
 
 # The further points for bands alone. These are heuristics too.
 _NEAREST_FURTHER_BAND = 1.0  # With few variables, no other run may have come this near the origin.
@@ -93,6 +95,9 @@ class ExplorationDesign:
         )
         if not further:
             return points
+        if len(self.space) > _MAX_VARIABLES_FOR_JOINT_CHOICE:
+            for_bands = self.choose_count(np.vstack([safe_u, points]), further, seed)
+            return np.vstack([points, for_bands])
         return self.choose_count(safe_u, len(points) + further, seed)
 
     def choose_count(self, safe_u: Array, count: int, seed: int) -> Array:

@@ -52,7 +52,8 @@ _RUNS_PER_BATCH_POINT = 14  # By default, a batch has one point for every 14 run
 _BASE_RUN_LIMIT = 100  # See `_run_limit` for these three.
 _RUNS_PER_LEADING_VARIABLE = 12
 _LEADING_VARIABLES = 20
-_DISCONTINUOUS_RUNS = 3  # The limit is this many times as high with noise or a classifier.
+_DISCONTINUOUS_RUNS = 3  # The limit is this many times as high with noise or a classifier,
+_PROMISING_TOLERANCES = 2.5  # if the error would then be within this many times the tolerance.
 _BAND_RUNS = 40  # This many runs after a narrow band was found, the surrogate is given up
 _HOPELESS_ERROR = 0.5  # if its relative error is still above this.
 _HINT_SPARE_RUNS = 12  # Hints are sought once there are this many more runs than variables.
@@ -256,9 +257,13 @@ class Learner:
             return Status.CONVERGED
         if self.runs.count >= progress.band_deadline and estimate.error > _HOPELESS_ERROR:
             return Status.STALLED
-        run_limit = progress.run_limit * (
-            _DISCONTINUOUS_RUNS if self.surrogate.is_discontinuous else 1
-        )
+        run_limit = progress.run_limit
+        if self.surrogate.is_discontinuous:
+            # The error then falls as the root of the runs, which may be too slowly to be of use.
+            longer_limit = _DISCONTINUOUS_RUNS * _run_limit(self._size)
+            foreseen_error = estimate.error * math.sqrt(event_runs / longer_limit)
+            if foreseen_error < _PROMISING_TOLERANCES * self._tolerance:
+                run_limit = max(run_limit, longer_limit)
         if event_runs >= run_limit or len(self.surrogate) >= 2 * run_limit:
             return Status.STALLED
         return None

@@ -33,6 +33,7 @@ _POINTS_AFTER_SURPRISE = 8  # and the one after a band was found has this many m
 _AFFORDABLE_RUNS = 50  # A study with fewer runs can spare the rest for bands.
 _RESERVED_RUNS = 20  # Under max_calls, extra runs leave this many, and two for each variable.
 _MAX_FOLLOW_UPS = 3  # in one search
+_MAX_REGIONS = 6  # A response with more is left to refinement and sampling, which cost less.
 _SAME_REGION = (
     0.6  # A hint this share of the way to a region, or farther, is taken to belong to it.
 )
@@ -167,11 +168,13 @@ class Explorer:
         if (self._extra_runs_made or 0) < self.extra_runs:
             remedy = f"only {self._extra_runs_made} of the exploration_runs could be made"
         notes = [
-            f"{len(points)} run(s) looked for other failure regions, with variables up to "
-            f"{farthest:.1f} standard deviations from their medians",
-            f"a narrow region can still be missed: a resonance {_NOTED_WIDTH} standard deviations "
-            f"wide, {nearest_band:.1f} to {farthest_band:.1f} out, would have been met with a "
-            f"chance of about {percent} %; {remedy}",
+            f"the search for other failure regions tried {len(points)} point(s), with variables up "
+            f"to {farthest:.1f} standard deviations from their medians, and followed up any that "
+            "was unexpectedly near failure",
+            "few runs cannot rule out a narrow range of inputs in which the part fails, as at a "
+            f"resonance; one that is {_NOTED_WIDTH} standard deviations wide, and "
+            f"{nearest_band:.1f} to {farthest_band:.1f} from the medians, would have been noticed "
+            f"with a chance of about {percent} %; {remedy}",
         ]
         if self.has_negligible_mode:
             notes.append("a failure mode that is negligible was estimated only roughly")
@@ -257,7 +260,7 @@ class RegionSearch:
         followed = explorer.followed
         attempts = 0
         for hint in hints.find_hints(self.event, self.surrogate, self.runs):
-            if attempts == _MAX_FOLLOW_UPS:
+            if attempts == _MAX_FOLLOW_UPS or len(explorer.regions) >= _MAX_REGIONS:
                 break
             if hints.rows_among(hint.u[None], np.array(followed))[0]:
                 continue
