@@ -219,6 +219,6 @@ def test_a_mode_that_cannot_be_reached_is_not_pursued():
     assert result.pf == pytest.approx(special.ndtr(-3), rel=0.05)
     assert result.modes["far"] < 1e-9
     assert np.abs(points).max() < 8
-    assert "1.5 to 3.0 out" in " ".join(result.notes)
+    assert "1.5 to 3.0 from the medians" in " ".join(result.notes)
     assert "only roughly" in " ".join(result.notes)
     assert not result.warnings

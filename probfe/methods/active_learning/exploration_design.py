@@ -37,6 +37,7 @@ _CORNER_WEIGHT = 0.5  # against one for a half-space or a band
 _DENSE_BAND_SHARE = 0.25  # This share of the bands depends on all the variables.
 # In more variables, a point that suits bands lies in few half-spaces, so those keep their own.
 _MAX_VARIABLES_FOR_JOINT_CHOICE = 10
+_SEPARATE_BAND_POINTS = 2  # The bands then need this many times the further points.
 
 # The further points for bands alone. These are heuristics too.
 _NEAREST_FURTHER_BAND = 1.0  # With few variables, no other run may have come this near the origin.
@@ -96,7 +97,8 @@ class ExplorationDesign:
         if not further:
             return points
         if len(self.space) > _MAX_VARIABLES_FOR_JOINT_CHOICE:
-            for_bands = self.choose_count(np.vstack([safe_u, points]), further, seed)
+            count = _SEPARATE_BAND_POINTS * further
+            for_bands = self.choose_count(np.vstack([safe_u, points]), count, seed)
             return np.vstack([points, for_bands])
         return self.choose_count(safe_u, len(points) + further, seed)
 

@@ -15,7 +15,8 @@ from probfe.methods.active_learning import noise
 from probfe.methods.active_learning.bias_correction import correct_by_sampling
 from probfe.methods.active_learning.local_spots import fit_local_spots
 from probfe.methods.active_learning.loop import NOT_FOUND_BOUND, Learner, LearningOutcome, Status
-from probfe.methods.common import exploration, plateau_edges, weighted_samples
+from probfe.methods.common import exploration, gaussian_mixture, plateau_edges, weighted_samples
+from probfe.methods.common.gaussian_mixture import Mixture
 from probfe.methods.common.weighted_samples import Z95, Sample, TailEstimate
 from probfe.methods.sampling import adaptive_importance
 from probfe.methods.sampling.markov_chains import scaled_margin_function
@@ -25,6 +26,8 @@ from probfe.methods.sampling.markov_chains import scaled_margin_function
 _INTEGRATION_COV_FRACTION = 1 / 8
 _MIN_INTEGRATION_SAMPLES = 20_000
 _MAX_INTEGRATION_SAMPLES = 400_000
+_POOR_COV_RATIO = 4  # An integral whose CoV is this many times too high is made again,
+_MANY_COMPONENTS = 64  # with a density of up to so many components.
 _CORRECTION_COV_FRACTION = 1 / 4
 _CORRECTION_PLAIN_SAMPLES = 4000
 _MAX_CORRECTION_SAMPLES = 300_000
@@ -42,15 +45,7 @@ _MARGIN_TOLERANCE = 1e-3  # in units of the mean margin of the samples in the ev
 def integrate_surrogate(learner: Learner, outcome: LearningOutcome) -> TailEstimate:
     """Estimate the event's probability on the surrogate, with its error in the interval."""
     estimate = outcome.estimate
-    tail = adaptive_importance.integrate(
-        _as_runs_would_be(learner, estimate.event.level),
-        estimate.event,
-        outcome.density,
-        learner.generator,
-        _INTEGRATION_COV_FRACTION * learner.target_cov,
-        _MIN_INTEGRATION_SAMPLES,
-        _MAX_INTEGRATION_SAMPLES,
-    )
+    tail = _integrate(learner, outcome)
     if not tail.probability:
         explored_bound = NOT_FOUND_BOUND if outcome.status is Status.NOT_FOUND else 1.0
         surrogate_bound = _UPPER_BOUND_FACTOR * estimate.expected_weights.sum()
@@ -64,6 +59,32 @@ def integrate_surrogate(learner: Learner, outcome: LearningOutcome) -> TailEstim
         tail.event, tail.sample, tail.probability, spread
     )
     return replace(tail, point=find_design_point(learner.surrogate, tail))
+
+
+def _integrate(learner: Learner, outcome: LearningOutcome) -> TailEstimate:
+    """Integrate the event on the surrogate, with a finer density if the first one is poor.
+
+    The density of the learning has few components, so it misses some of a row of hot spots.
+    """
+    event = outcome.estimate.event
+    surrogate = _as_runs_would_be(learner, event.level)
+    cov = _INTEGRATION_COV_FRACTION * learner.target_cov
+
+    def integrate(density: Mixture) -> TailEstimate:
+        counts = _MIN_INTEGRATION_SAMPLES, _MAX_INTEGRATION_SAMPLES
+        return adaptive_importance.integrate(
+            surrogate, event, density, learner.generator, cov, *counts
+        )
+
+    first = integrate(outcome.density)
+    if not first.probability or first.cov < _POOR_COV_RATIO * cov:
+        return first
+    sample = first.sample
+    weights = sample.weights * first.event.contains(sample.values)
+    finer = gaussian_mixture.fit_mixture(sample.u, weights, learner.generator, _MANY_COMPONENTS)
+    size = len(learner.runs.space)
+    second = integrate(gaussian_mixture.defensive_mixture(finer, size, first.probability))
+    return second if second.cov < first.cov else first
 
 
 def _as_runs_would_be(learner: Learner, level: float) -> adaptive_importance.ModeFunction:

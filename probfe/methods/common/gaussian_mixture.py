@@ -119,7 +119,9 @@ def defensive_mixture(mixture: Mixture | None, size: int, probability: float) ->
     )
 
 
-def fit_mixture(u: Array, weights: Array, generator: np.random.Generator) -> Mixture | None:
+def fit_mixture(
+    u: Array, weights: Array, generator: np.random.Generator, max_components: int = _MAX_COMPONENTS
+) -> Mixture | None:
     """Fit a mixture to weighted points, or return None if no point has any weight.
 
     A region of little weight gets more than its share, so that later samples do not lose it.
@@ -130,7 +132,7 @@ def fit_mixture(u: Array, weights: Array, generator: np.random.Generator) -> Mix
         return None
     dimension = u.shape[1]
     weights = _flatten(weights / weights.max(), dimension)
-    labels = _cluster(u, weights, generator)
+    labels = _cluster(u, weights, generator, max_components)
 
     member_weights = (labels == np.unique(labels)[:, None]) * weights
     masses = member_weights.sum(axis=1)
@@ -152,14 +154,14 @@ def _flatten(weights: Array, dimension: int) -> Array:
     return weights
 
 
-def _cluster(u: Array, weights: Array, generator: np.random.Generator) -> Array:
+def _cluster(u: Array, weights: Array, generator: np.random.Generator, max_clusters: int) -> Array:
     """Return a cluster label for each point, from k-means on a subset of the points."""
     subset = u[np.unique(systematic_resample(np.sqrt(weights), _CLUSTERED_POINTS, generator))]
     supported = min(
         effective_sample_size(weights) / (u.shape[1] + _SPARE_POINTS_PER_COMPONENT),
         len(subset) / _MIN_POINTS_PER_CLUSTER,
     )
-    starts = subset[farthest_point_indices(subset, int(np.clip(supported, 1, _MAX_COMPONENTS)))]
+    starts = subset[farthest_point_indices(subset, int(np.clip(supported, 1, max_clusters)))]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about an empty cluster, which gets no component
         centroids = vq.kmeans2(subset, starts, _KMEANS_ITERATIONS, minit="matrix")[0]
