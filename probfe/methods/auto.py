@@ -88,10 +88,11 @@ _TOO_FEW_RUNS_MESSAGE = "Runs fail where it matters, and max_calls leaves too fe
 class Auto(Kriging):
     """The method "auto", the default: a surrogate where that works, and sampling where it does not.
 
-    A smooth response takes some tens of runs. One with jumps or noise takes hundreds or thousands,
-    up to 30,000 for each probability unless `max_calls` says otherwise. A formula or a `vectorized`
-    model is sampled from the start. The result's `notes` say which of these happened. With over
-    ten variables it uses the model's own gradients, if the model offers them.
+    A smooth response takes some tens of runs, and one with jumps, noise or failed runs 100 to 400.
+    A resonance, or many hot spots of which the model returns only the peak, take about 1,000. It
+    stops at 30,000 for each probability unless `max_calls` says otherwise. A formula or a
+    `vectorized` model is sampled from the start. The result's `notes` say which of these happened.
+    With over ten variables it uses the model's own gradients, if the model offers them.
 
     `target_cov`, the coefficient of variation of the probability at which to stop, is by default
     0.03 on a surrogate, or 0.035 with noise, jumps or failed runs. It is 0.04 when a costly model

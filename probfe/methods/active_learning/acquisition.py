@@ -180,7 +180,8 @@ class SurrogateEstimate:
 
         That noise is what keeps the errors at one and the same sample from being fully correlated.
         """
-        missing = noise.MIN_PAIRS - len(noise.close_pairs(self.surrogate.u)[0])
+        pair_count = len(noise.close_pairs(self.surrogate.u)[0])
+        missing = min(noise.MAX_PAIRS - pair_count, noise.MIN_PAIRS)
         if missing <= 0:
             return u
         rows = self._candidates[0][:: _CANDIDATES // _NOISE_PROBES]

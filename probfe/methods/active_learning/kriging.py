@@ -73,7 +73,7 @@ class FinalEstimate(NamedTuple):
 class Kriging(Options):
     """The method "kriging": a Gaussian process surrogate, refined where it matters to the answer.
 
-    It usually takes some tens of runs. If the surrogate does not converge, as with jumps or noise,
+    It usually takes some tens of runs. If the surrogate does not converge, as with strong noise,
     the result has a warning; "auto" goes on by sampling instead. Of the options that all methods
     share, it uses `seed`, `max_calls`, and `target_cov`: the coefficient of variation of the
     probability at which to stop, 0.03 by default, or 0.035 with noise, jumps or failed runs.

@@ -19,6 +19,7 @@ from probfe.core.typing import Array
 # These are heuristics. Distances are in standard normal space.
 PAIR_DISTANCE = 0.1
 MIN_PAIRS = 4
+MAX_PAIRS = 12  # The first few pairs can agree by chance, so more follow while noise is suspected.
 _MIN_CONFIRMED_SHARE = 0.3  # of the fitted noise, which the pairs must show
 
 _MIN_ROUNDED_VALUES = 6  # So many distinct values are not evenly spaced by chance.
