@@ -35,8 +35,10 @@ SETS = {
     "hard": list(hard_problems.read_problems("hard_problems.json")),
     "new": list(hard_problems.read_problems("new_problems.json")),
 }
-for _name in ("hard", "new"):
-    SETS[f"{_name} parts"] = [problem for problem in SETS[_name] if problem.parts]
+SETS |= {
+    f"{name} parts": [problem for problem in SETS[name] if problem.parts]
+    for name in ("hard", "new")
+}
 SEEDS = range(5)
 #: The limit on the runs of `auto`.
 MAX_CALLS = 2000
