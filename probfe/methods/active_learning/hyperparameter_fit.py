@@ -119,7 +119,7 @@ def fit_polynomial_process(points: Points, values: Array, degree: int) -> Gaussi
     vector[NOISE] = _LOG_VARIANCE_EXACT
     vector[WARP_CENTRE] = 0.0
     vector[WARP_WIDTH] = _LOG_WIDTH_NO_WARP
-    vector[LENGTHS] = _typical_log_length(size)
+    vector[LENGTHS] = typical_log_length(size)
 
     scale = float(values.std()) or 1.0
     hyperparameters = Hyperparameters(vector, True, float(values.mean()), scale)
@@ -146,7 +146,7 @@ def _minimise(start: Hyperparameters, points: Points, values: Array, iterations:
     return _Optimum(cost, replace(start, vector=solution.x))
 
 
-def _typical_log_length(size: int) -> float:
+def typical_log_length(size: int) -> float:
     """Return the log of a length scale about as large as the region that the runs cover."""
     return math.log(2 * math.sqrt(size + 2))
 
@@ -166,7 +166,7 @@ def _standard_starts(points: Points, values: Array) -> list[Hyperparameters]:
         centred.T @ np.arcsinh((values - median) / scale),
     )[0]
     relative_slopes = np.abs(slopes) / (np.sqrt(np.mean(slopes**2)) or 1.0)
-    typical = np.full(size, _typical_log_length(size))
+    typical = np.full(size, typical_log_length(size))
     vectors = [
         np.r_[_POLYNOMIAL_START, typical],
         np.r_[_SMOOTH_START, typical - np.log(relative_slopes + _MIN_RELATIVE_SLOPE) / 2],
@@ -313,7 +313,7 @@ def _length_prior(log_lengths: Array) -> tuple[float, Array]:
     """Return the cost and gradient of a weak prior: the lengths are alike, and of typical size."""
     size = len(log_lengths)
     deviations = log_lengths - log_lengths.mean()
-    mean_offset = log_lengths.mean() - _typical_log_length(size)
+    mean_offset = log_lengths.mean() - typical_log_length(size)
     # The cost grows only linearly with a deviation, so that an inactive variable can drop out.
     softened = np.hypot(1, deviations)
     slopes = deviations / softened

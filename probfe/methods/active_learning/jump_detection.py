@@ -22,6 +22,7 @@ from scipy import linalg, special
 from probfe.core.typing import Array
 from probfe.methods.active_learning import gaussian_process
 from probfe.methods.active_learning.gaussian_process import NOISE, ROUGH, Hyperparameters, Points
+from probfe.methods.active_learning.hyperparameter_fit import typical_log_length
 
 # All these constants are heuristics.
 _MIN_RUNS_BEYOND = 3  # Fewer runs on one side cannot be told from a steep but continuous response.
@@ -108,7 +109,7 @@ def propose_jumps(
 
 def _kernels(fitted: Hyperparameters, values: Array, size: int) -> list[Hyperparameters]:
     """Return the standard kernels, and then a smoother form of the fitted one."""
-    lengths = np.full(size, math.log(2 * math.sqrt(size + 2)))  # the extent of the runs
+    lengths = np.full(size, typical_log_length(size))
     kernels = [
         Hyperparameters(np.r_[terms, lengths], True, float(values.mean()), float(values.std()))
         for terms in _KERNELS

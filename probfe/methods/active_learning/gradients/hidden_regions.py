@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from probfe.core.typing import Array
+from probfe.methods.active_learning import hints
 from probfe.methods.active_learning.exploration_design import ExplorationDesign
 from probfe.methods.active_learning.gradients.surrogate import (
     GradientRun,
@@ -105,7 +106,7 @@ class HiddenRegionSearch:
 
     def _margins(self, values: Array) -> Array:
         """Return how far the values lie outside the event."""
-        return self.event.side * (self.event.system.combine(values) - self.event.level)
+        return hints.margins(self.event, values)
 
     def _shortfalls(self, u: Array, values: Array) -> Array:
         """Return the share of its predicted margin that each run lacks."""
